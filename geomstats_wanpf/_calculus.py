@@ -1,0 +1,106 @@
+"""Small tensor helpers, and derivatives of functions that autograd cannot enter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._random import Random
+
+Field = Callable[[Tensor], Tensor]
+
+_CHUNK_ENTRIES = 2**19
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner product over the last axis, which is kept."""
+    product = a * b
+    if product.shape[-1] > 16:
+        return product.sum(-1, keepdim=True)
+    # Torch reduces short axes several times slower than it multiplies by a vector of ones.
+    return product @ product.new_ones(product.shape[-1], 1)
+
+
+def norm(a: Tensor) -> Tensor:
+    return dot(a, a).sqrt()
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def in_chunks(function: Field, rows: Tensor, width: int = 0) -> Tensor:
+    """Apply ``function`` to pieces of ``rows``; ``width`` is its widest intermediate row."""
+    step = max(1, _CHUNK_ENTRIES // max(width, rows.shape[-1]))
+    if len(rows) <= step:
+        return function(rows)
+    return torch.cat([function(piece) for piece in rows.split(step)])
+
+
+def widest_axes(deviations: Tensor, n_axes: int, random: Random) -> Tensor:
+    """Approximate leading principal axes (N, n_axes) of centred rows, by subspace iteration."""
+    axes = random.normal(deviations.shape[1], min(n_axes, deviations.shape[1]))
+    for _ in range(4):
+        axes = torch.linalg.qr(deviations.T @ (deviations @ axes))[0]
+    return axes
+
+
+def jacobian(function: Field, x: Tensor, step: float) -> Tensor:
+    """Central differences of a row-wise map ``(B, N) -> (B, K)``, as ``(B, K, N)``."""
+    size = x.shape[-1]
+    shifts = step * torch.cat([eye(size, x), -eye(size, x)])
+
+    def differences(rows: Tensor) -> Tensor:
+        values = function((rows[:, None] + shifts).flatten(0, 1)).reshape(len(rows), 2, size, -1)
+        return (values[:, 0] - values[:, 1]).mT / (2 * step)
+
+    return in_chunks(differences, x, 2 * size * size)
+
+
+class _CustomGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, value: Tensor, pull_back: Any) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.pull_back = pull_back
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.pull_back(ctx.saved_tensors[0].detach(), cotangent.detach()), None, None
+
+
+def with_gradient(
+    value: Tensor, x: Tensor, pull_back: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
+    """Let ``value`` depend on ``x`` through ``pull_back(x, cotangent)``."""
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return value
+    return _CustomGradient.apply(x, value, pull_back)
+
+
+def differenced(function: Field, step: float) -> Field:
+    """Make a row-wise black box differentiable, by central differences."""
+
+    def pull_back(x: Tensor, cotangent: Tensor) -> Tensor:
+        return (cotangent.reshape(len(x), 1, -1) @ jacobian(function, x, step))[:, 0]
+
+    return lambda x: with_gradient(function(x.detach()), x, pull_back)
+
+
+def derivative_along(function: Field, x: Tensor, direction: Tensor, step: float | None) -> Tensor:
+    """Differentiate a row-wise map along ``direction``; by autograd if ``step`` is None."""
+    if step is not None:
+        return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+    keep_graph = torch.is_grad_enabled() and (x.requires_grad or direction.requires_grad)
+    with torch.enable_grad():
+        # Two reverse passes stand in for forward mode, which fails on some Geomstats code.
+        offset = torch.zeros_like(x, requires_grad=True)
+        value = function(x + offset)
+        if not value.requires_grad:
+            return torch.zeros_like(value)
+        probe = torch.zeros_like(value, requires_grad=True)
+        (pulled,) = torch.autograd.grad(value, offset, probe, create_graph=True, allow_unused=True)
+        if pulled is None or not pulled.requires_grad:
+            return torch.zeros_like(value)
+        return torch.autograd.grad(pulled, probe, direction, create_graph=keep_graph)[0]

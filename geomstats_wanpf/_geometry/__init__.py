@@ -1,0 +1,1 @@
+"""Embedded manifolds on torch tensors, and their adapters from Geomstats."""

@@ -1,0 +1,184 @@
+"""The interface between a manifold and everything else."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calculus import derivative_along, dot, eye, in_chunks, norm
+from .._random import Random
+
+
+class Embedding(ABC):
+    """A compact, connected manifold in Euclidean space, with the metric that it inherits.
+
+    Methods take and return torch tensors shaped ``(..., *shape)``. To give closed forms for a
+    space of your own, implement `retract` and `to_tangent` with differentiable torch
+    operations, and `mean_curvature` if you know it.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The shape of one point.
+    dim : int
+        The dimension of the manifold.
+    """
+
+    #: Log of the volume. Where it is known, `_seeds` must draw the uniform law exactly.
+    _log_volume: float | None = None
+    #: Whether a retraction can fail, so that its mask has to be read.
+    _may_fail = False
+    #: Whether some derivative of the geometry is a finite difference.
+    _numerical = False
+    #: A typical length, which scales finite differences and first steps.
+    _length = 1.0
+
+    def __init__(self, shape: tuple[int, ...], dim: int) -> None:
+        self.shape = tuple(int(length) for length in shape)
+        self.dim = int(dim)
+
+    @abstractmethod
+    def retract(self, v: Tensor) -> Tensor:
+        """Map ambient points to the manifold, leaving its own points where they are."""
+
+    @abstractmethod
+    def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        """Project ``v`` orthogonally onto the tangent space at ``x``."""
+
+    def mean_curvature(self, x: Tensor) -> Tensor:
+        """Return H, the Laplace-Beltrami operator applied to each coordinate."""
+        flat = self._flatten(x)
+        return self._divergence(self._tangent, flat.reshape(-1, self._size)).reshape(x.shape)
+
+    def projector(self, x: Tensor) -> Tensor:
+        """Return the tangent projector P, shaped ``(..., N, N)`` in flattened coordinates."""
+        flat = self._flatten(x)
+        return self._tangent(eye(self._size, flat), flat[..., None, :])
+
+    def laplacian(self, f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Return ``Hess f : P + grad f . H`` for a torch function of a batch of points."""
+        batch = x.shape[: x.ndim - len(self.shape)]
+        points = x.reshape(-1, self._size)
+
+        def gradient(y: Tensor) -> Tensor:
+            values = f(self._unflatten(y))
+            return torch.autograd.grad(values.sum(), y, create_graph=True)[0]
+
+        with torch.enable_grad():
+            y = points if points.requires_grad else points.detach().requires_grad_()
+            total = dot(gradient(y), self._curvature(y))[:, 0]
+            for index, axis in enumerate(eye(self._size, y)):
+                along = derivative_along(gradient, y, self._tangent(axis, y), None)
+                total = total + along[:, index]
+        return (total if x.requires_grad else total.detach()).reshape(batch)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape}, dim={self.dim})"
+
+    # The rest is private, and works on flattened points (..., N).
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self.shape)
+
+    def _flatten(self, x: Tensor) -> Tensor:
+        lead = x.ndim - len(self.shape)
+        if lead < 0 or tuple(x.shape[lead:]) != self.shape:
+            raise ValueError(f"Points must be shaped (..., *{self.shape}); got {tuple(x.shape)}.")
+        return x.reshape(*x.shape[:lead], self._size)
+
+    def _unflatten(self, x: Tensor) -> Tensor:
+        return x.reshape(*x.shape[:-1], *self.shape)
+
+    def _retract(self, v: Tensor) -> Tensor:
+        """Retract without raising: a row that fails becomes some point of the manifold."""
+        return self._flatten(self.retract(self._unflatten(v)))
+
+    def _settle(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Retract, and say which rows succeeded."""
+        return self._retract(v), torch.ones(v.shape[:-1], dtype=torch.bool, device=v.device)
+
+    def _polish(self, x: Tensor) -> Tensor:
+        """Bring retracted points to full precision."""
+        return self._retract(x)
+
+    def _tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        v, x = torch.broadcast_tensors(v, x)
+        return self._flatten(self.to_tangent(self._unflatten(v), self._unflatten(x)))
+
+    def _curvature(self, x: Tensor) -> Tensor:
+        return self._flatten(self.mean_curvature(self._unflatten(x)))
+
+    def _divergence(
+        self, apply: Callable[[Tensor, Tensor], Tensor], x: Tensor, step: float | None = None
+    ) -> Tensor:
+        """Sum over axes j of the derivative of ``apply(e_j, x)`` along P e_j, for x (B, N)."""
+
+        def total(rows: Tensor) -> Tensor:
+            axes = eye(self._size, x).repeat(len(rows), 1)
+            base = rows.repeat_interleave(self._size, 0)
+            slopes = derivative_along(
+                lambda y: apply(axes, y), base, self._tangent(axes, base), step
+            )
+            return slopes.reshape(len(rows), self._size, -1).sum(1)
+
+        return in_chunks(total, x, self._size**2)
+
+    def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
+        """Return w'Pw, shaped (S, M, K), for directions (S, K, N) and points (S, M, N)."""
+        projectors = self.projector(self._unflatten(x.double())).to(w.dtype)
+        return projectors.flatten(-2) @ (w[..., :, None] * w[..., None, :]).flatten(-2).mT
+
+    def _seeds(self, n: int, random: Random) -> Tensor:
+        """Return points spread over the manifold; uniform ones if the volume is known."""
+        return self._polish(self._retract(random.normal(n, self._size)))
+
+    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Find the point near ``centre`` that lies over its tangent vector ``u``."""
+        x = self._retract(centre + u)
+        for _ in range(40):
+            gap = u - self._tangent(x - centre, centre)
+            found = norm(gap)[..., 0] < 1e-9 * self._length
+            if found.all():
+                break
+            x = self._retract(x + gap)
+        return x, found
+
+    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
+        """Log of the factor by which volume at x (B, N) shrinks onto the plane at ``centre``."""
+        basis = self._tangent_basis(centre)
+
+        def tilt(rows: Tensor) -> Tensor:
+            return torch.linalg.slogdet(self._tangent(basis, rows[:, None]) @ basis.T)[1] / 2
+
+        return in_chunks(tilt, x, self.dim * self._size)
+
+    def _tangent_basis(self, centre: Tensor) -> Tensor:
+        """Return orthonormal rows (dim, N) that span the tangent space at one point."""
+        projector = self._tangent(eye(self._size, centre), centre)
+        return torch.linalg.eigh(projector)[1][:, -self.dim :].T.contiguous()
+
+    def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Move with velocity ``v`` for unit time, reversibly and preserving phase volume.
+
+        This default is RATTLE with the reverse check of Zappa, Holmes-Cerfon and Goodman.
+        The mask of valid rows is None where all are.
+        """
+        moved, found = self._lift(x, v)
+        moved = torch.where(found[:, None], moved, x)
+        velocity = self._tangent(moved - x, moved)
+        back, returned = self._lift(moved, -velocity)
+        return moved, velocity, found & returned & (norm(back - x)[:, 0] < 1e-6 * self._length)
+
+    def _factors(self) -> list[Embedding]:
+        """Return the manifolds whose flattened points, joined, make up this one's."""
+        return [self]
+
+    def _describe(self) -> dict[str, Any] | None:
+        """Return what rebuilds a built-in embedding from a file, or None."""
+        return None

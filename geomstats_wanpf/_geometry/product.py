@@ -1,0 +1,125 @@
+"""Products of manifolds. Stacked and flat layouts both flatten to the factors end to end."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._random import Random
+from .embedding import Embedding
+from .sphere import Sphere
+
+
+def is_torus(embedding: Embedding) -> bool:
+    """Whether the embedding is a circle or a product of circles."""
+    return all(type(factor) is Sphere and factor.dim == 1 for factor in embedding._factors())
+
+
+def _same(a: Embedding, b: Embedding) -> bool:
+    return a is b or (a._describe() is not None and a._describe() == b._describe())
+
+
+def _join(pieces: list[Tensor]) -> Tensor:
+    pieces = [piece.flatten(-2) for piece in pieces]
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+
+def _all(masks: list[Tensor]) -> Tensor:
+    return torch.cat(masks, -1).all(-1)
+
+
+class Product(Embedding):
+    """A product, which works on each run of equal factors as one batch."""
+
+    def __init__(self, factors: Sequence[Embedding], shape: tuple[int, ...]) -> None:
+        self._leaves = [leaf for factor in factors for leaf in factor._factors()]
+        super().__init__(shape, sum(leaf.dim for leaf in self._leaves))
+        if sum(leaf._size for leaf in self._leaves) != self._size:
+            raise ValueError(f"The factors do not fill points of shape {self.shape}.")
+        self._runs: list[tuple[Embedding, int]] = []
+        for leaf in self._leaves:
+            if self._runs and _same(self._runs[-1][0], leaf):
+                self._runs[-1] = (leaf, self._runs[-1][1] + 1)
+            else:
+                self._runs.append((leaf, 1))
+        if all(leaf._log_volume is not None for leaf in self._leaves):
+            self._log_volume = sum(leaf._log_volume or 0.0 for leaf in self._leaves)
+        self._may_fail = any(leaf._may_fail for leaf in self._leaves)
+        self._numerical = any(leaf._numerical for leaf in self._leaves)
+        self._length = min(leaf._length for leaf in self._leaves)
+
+    def _split(self, *tensors: Tensor) -> Iterator[tuple[Any, ...]]:
+        """Yield each run's factor, and its part (..., copies, size) of each tensor."""
+        start = 0
+        for factor, count in self._runs:
+            stop = start + count * factor._size
+            yield factor, *(t[..., start:stop].unflatten(-1, (count, -1)) for t in tensors)
+            start = stop
+
+    def retract(self, v: Tensor) -> Tensor:
+        parts = self._split(self._flatten(v))
+        return self._unflatten(_join([f._flatten(f.retract(f._unflatten(p))) for f, p in parts]))
+
+    def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        parts = self._split(self._flatten(v), self._flatten(x))
+        return self._unflatten(_join([f._tangent(a, b) for f, a, b in parts]))
+
+    def mean_curvature(self, x: Tensor) -> Tensor:
+        return self._unflatten(_join([f._curvature(p) for f, p in self._split(self._flatten(x))]))
+
+    def _retract(self, v: Tensor) -> Tensor:
+        return _join([factor._retract(part) for factor, part in self._split(v)])
+
+    def _settle(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        results = [factor._settle(part) for factor, part in self._split(v)]
+        return _join([r[0] for r in results]), _all([r[1] for r in results])
+
+    def _polish(self, x: Tensor) -> Tensor:
+        return _join([factor._polish(part) for factor, part in self._split(x)])
+
+    def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
+        total = w.new_zeros(())
+        for factor, directions, points in self._split(w, x):
+            if type(factor) is Sphere and factor._size <= 8:
+                points = points.to(w.dtype)
+                in_x = (points[..., None] * points[..., None, :]).flatten(2)
+                in_w = (directions[..., None] * directions[..., None, :]).flatten(2)
+                total = total + directions.square().sum((-1, -2))[:, None] - in_x @ in_w.mT
+            else:
+                norms = factor._tangent_norms(
+                    directions.movedim(2, 1).flatten(0, 1), points.movedim(2, 1).flatten(0, 1)
+                )
+                total = total + norms.unflatten(0, (len(x), -1)).sum(1)
+        return total
+
+    def _seeds(self, n: int, random: Random) -> Tensor:
+        return _join([f._seeds(n * c, random).reshape(n, c, -1) for f, c in self._runs])
+
+    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        results = [factor._lift(a, b) for factor, a, b in self._split(centre, u)]
+        return _join([r[0] for r in results]), _all([r[1] for r in results])
+
+    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
+        sizes = [leaf._size for leaf in self._leaves]
+        parts = zip(self._leaves, centre.split(sizes), x.split(sizes, -1), strict=True)
+        return torch.stack([leaf._log_tilt(a, b) for leaf, a, b in parts]).sum(0)
+
+    def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        points, velocities, masks = [], [], []
+        for factor, a, b in self._split(x, v):
+            point, velocity, valid = factor._flow(a.flatten(0, 1), b.flatten(0, 1))
+            points.append(point.reshape(a.shape))
+            velocities.append(velocity.reshape(a.shape))
+            if valid is not None:
+                masks.append(valid.reshape(len(x), -1))
+        return _join(points), _join(velocities), _all(masks) if masks else None
+
+    def _factors(self) -> list[Embedding]:
+        return self._leaves
+
+    def _describe(self) -> dict[str, Any] | None:
+        factors = [leaf._describe() for leaf in self._leaves]
+        if None in factors:
+            return None
+        return {"kind": "product", "factors": factors, "shape": list(self.shape)}

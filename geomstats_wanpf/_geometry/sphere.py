@@ -1,0 +1,54 @@
+"""The unit sphere in R^n."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calculus import dot, norm
+from .embedding import Embedding
+
+
+def log_sphere_area(n: int) -> float:
+    """Log of the area of the unit sphere in R^n."""
+    return math.log(2) + n / 2 * math.log(math.pi) - math.lgamma(n / 2)
+
+
+class Sphere(Embedding):
+    """Unit vectors of R^n, where H = -(n - 1) x."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__((n,), n - 1)
+        self._log_volume = log_sphere_area(n)
+
+    def retract(self, v: Tensor) -> Tensor:
+        return v * dot(v, v).rsqrt()
+
+    def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        return v - dot(v, x) * x
+
+    def mean_curvature(self, x: Tensor) -> Tensor:
+        return -self.dim * x
+
+    def _polish(self, x: Tensor) -> Tensor:
+        return x
+
+    def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
+        return dot(w, w).mT - (x.to(w.dtype) @ w.mT).square()
+
+    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        height = 1 - dot(u, u)
+        return self.retract(u + height.abs().sqrt() * centre), height[..., 0] > 0
+
+    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
+        return (x @ centre).abs().log()
+
+    def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        speed = norm(v).clamp(min=1e-150)
+        cos, sin = speed.cos(), speed.sin()
+        moved = self.retract(torch.addcmul(cos * x, sin / speed, v))
+        return moved, torch.addcmul(cos * v, -speed * sin, x), None
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "sphere", "n": self.shape[0]}

@@ -1,0 +1,107 @@
+"""Orthonormal frames: Stiefel manifolds and rotation groups."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calculus import dot, eye
+from .embedding import Embedding
+from .sphere import log_sphere_area
+
+
+def log_frames_volume(n: int, p: int) -> float:
+    """Log of the volume of the orthonormal p-frames of R^n, in the Frobenius metric."""
+    return sum(log_sphere_area(n - k) for k in range(p)) + p * (p - 1) / 4 * math.log(2)
+
+
+def cayley(skew: Tensor) -> Tensor:
+    """Map skew-symmetric matrices to rotations."""
+    identity = eye(skew.shape[-1], skew)
+    return torch.linalg.solve(identity - skew / 2, identity + skew / 2)
+
+
+def _gram_schmidt(v: Tensor, n_columns: int) -> list[Tensor]:
+    # Unlike the polar factor by SVD, this has finite gradients at orthonormal matrices.
+    rest = v.mT[..., :n_columns, :].contiguous()
+    columns = []
+    for _ in range(n_columns):
+        column, rest = rest[..., :1, :], rest[..., 1:, :]
+        column = column * dot(column, column).rsqrt()
+        rest = rest - dot(rest, column) * column
+        columns.append(column[..., 0, :])
+    return columns
+
+
+class Stiefel(Embedding):
+    """Matrices (n, p) with orthonormal columns, where H = -(n - (p + 1) / 2) X."""
+
+    def __init__(self, n: int, p: int) -> None:
+        super().__init__((n, p), n * p - p * (p + 1) // 2)
+        self._log_volume = log_frames_volume(n, p)
+
+    def retract(self, v: Tensor) -> Tensor:
+        return torch.stack(_gram_schmidt(v, self.shape[1]), -1)
+
+    def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        inner = x.mT @ v
+        return v - x @ ((inner + inner.mT) / 2)
+
+    def mean_curvature(self, x: Tensor) -> Tensor:
+        n, p = self.shape
+        return -(n - (p + 1) / 2) * x
+
+    def _overlap_norms(self, w: Tensor, x: Tensor, sign: int) -> Tensor:
+        """Squared norm (S, M, K) of the symmetric (+1) or skew (-1) part of X'W."""
+        frames, directions = self._unflatten(x.to(w.dtype)), self._unflatten(w)
+        # Both |X'W|^2 and tr (X'W)^2 are inner products of a tensor in X with one in W.
+        square = (frames @ frames.mT).flatten(-2) @ (directions @ directions.mT).flatten(-2).mT
+        in_x = torch.einsum("smia,smjb->smiajb", frames, frames) if self._size <= 16 else None
+        if in_x is None:
+            inner = torch.einsum("smia,skib->smkab", frames, directions)
+            return (square + sign * (inner * inner.mT).sum((-1, -2))) / 2
+        in_w = torch.einsum("skib,skja->skiajb", directions, directions)
+        return (square + sign * in_x.flatten(2) @ in_w.flatten(2).mT) / 2
+
+    def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
+        return dot(w, w).mT - self._overlap_norms(w, x, 1)
+
+    def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        frame, velocity = self._unflatten(x), self._unflatten(v)
+        # The generator A X' - X A' is conserved along the motion, which makes it reversible.
+        half = velocity - frame @ (frame.mT @ velocity) / 2
+        both = torch.cat([frame, velocity], -1)
+        n, p = self.shape
+        if n <= 2 * p:
+            both = cayley(half @ frame.mT - frame @ half.mT) @ both
+        else:  # The same rotation, through its rank 2p.
+            left, right = torch.cat([half, frame], -1), torch.cat([frame, -half], -1).mT
+            both = both + left @ torch.linalg.solve(eye(2 * p, x) - right @ left / 2, right @ both)
+        return self._flatten(both[..., :p]), self._flatten(both[..., p:]), None
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "stiefel", "n": self.shape[0], "p": self.shape[1]}
+
+
+class Rotations(Stiefel):
+    """The group SO(n), where H = -(n - 1) R / 2."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(n, n)
+        self._log_volume = log_frames_volume(n, n) - math.log(2)
+
+    def retract(self, v: Tensor) -> Tensor:
+        n = self.shape[0]
+        if n == 2:
+            (first,) = _gram_schmidt(v, 1)
+            return torch.stack([first, torch.stack([-first[..., 1], first[..., 0]], -1)], -1)
+        if n == 3:
+            first, second = _gram_schmidt(v, 2)
+            return torch.stack([first, second, torch.linalg.cross(first, second)], -1)
+        columns = _gram_schmidt(v, n)
+        sign = torch.linalg.det(torch.stack(columns, -1).detach()).sign()
+        return torch.stack([*columns[:-1], sign[..., None] * columns[-1]], -1)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "rotations", "n": self.shape[0]}
