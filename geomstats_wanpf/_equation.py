@@ -1,0 +1,282 @@
+"""The Fokker-Planck equation: its drift, its noise, and the operator L that they make."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._calculus import dot, eye, in_chunks
+from ._checks import positive_number
+from ._conditions import Box
+from ._foreign import DIALECTS, as_tensor, find_dialect
+from ._functions import PointFunction, declared_names
+from ._geometry.embedding import Embedding
+from ._geometry.metrics import Metric
+from ._geometry.product import is_torus
+from ._geometry.sphere import Sphere
+from ._random import Random
+
+FUNCTION_NAMES = ("potential", "log_density", "drift", "diffusion")
+
+
+class Equation:
+    """The process dX = b dt + noise, on flat points (B, N) and conditions (1 or B, C)."""
+
+    def __init__(
+        self,
+        metric: Metric,
+        box: Box,
+        device: torch.device,
+        *,
+        potential: Any = None,
+        log_density: Any = None,
+        drift: Any = None,
+        diffusion: Any = None,
+        sigma: Any = 1.0,
+        fractional_order: Any = 2.0,
+    ) -> None:
+        self.embedding: Embedding = metric.embedding
+        self.metric, self.box, self.device = metric, box, device
+        self.order = _check_order(fractional_order, metric, diffusion)
+        if potential is not None and log_density is not None:
+            raise ValueError("Give potential or log_density, not both: each defines the other.")
+        random = Random(0, device)
+        # An odd batch size, so that a result of the wrong shape cannot pass by coincidence.
+        n_trials = 131 if self.embedding._size != 131 else 133
+        conditions = box.from_unit(0.02 + 0.96 * random.uniform(n_trials, len(box)))
+        self._sigma = _Sigma(sigma, box, conditions)
+        with torch.no_grad():
+            trial = (self.embedding._seeds(n_trials, random), conditions)
+
+        def wrap(function: Any, role: str, shape: tuple[int, ...]) -> PointFunction | None:
+            if function is None:
+                return None
+            return PointFunction(function, role, shape, self.embedding, box.names, trial)
+
+        self._is_potential = potential is not None
+        self._scalar = wrap(potential, "potential", ()) or wrap(log_density, "log_density", ())
+        self._drift = wrap(drift, "drift", self.embedding.shape)
+        self._diffusion = wrap(diffusion, "diffusion", (self.embedding._size,) * 2)
+        self._functions = [f for f in (self._scalar, self._drift, self._diffusion) if f is not None]
+        self.declared = {n for f in self._functions for n in f.declared} | set(self._sigma.declared)
+        for name in box.parameter_names:
+            if name not in self.declared:
+                raise ValueError(
+                    f"No function takes the parameter {name!r}. Declare it as an argument, as in "
+                    f"lambda x, {name}: ..., or remove it from parameters."
+                )
+        self.has_tensor = diffusion is not None
+        self.has_force = self._scalar is not None or self._drift is not None
+        self.is_uniform = not self.has_force
+        self.check_diffusion(*trial)
+
+    @property
+    def numerical_derivatives(self) -> tuple[str, ...]:
+        """The names of whatever is differentiated by finite differences."""
+        names = tuple(f._role for f in self._functions if f.numerical)
+        return (*names, "space") if self.embedding._numerical else names
+
+    @property
+    def not_gibbs_because(self) -> str | None:
+        """Why the steady density is not known up to a constant, or None if it is."""
+        if self.is_uniform:
+            return None
+        if self._drift is not None:
+            return "a drift, which need not be a gradient"
+        if self.has_tensor:
+            return "a diffusion tensor"
+        return "a fractional order" if self.order < 2 else None
+
+    def variance(self, conditions: Tensor) -> Tensor:
+        """Return sigma^2, shaped (1 or B, 1)."""
+        return self._sigma(conditions).square()
+
+    def _to_log_density(self, conditions: Tensor) -> Tensor:
+        return -2 / self.variance(conditions) if self._is_potential else conditions.new_ones(1, 1)
+
+    def log_density(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Return -2 V / sigma^2, shaped (B,)."""
+        if self._scalar is None:
+            return x.new_zeros(len(x))
+        return self._scalar(x, conditions) * self._to_log_density(conditions)[:, 0]
+
+    def log_density_and_slope(self, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return -2 V / sigma^2, and an ambient gradient that is yet to be projected."""
+        if self._scalar is None:
+            return x.new_zeros(len(x)), torch.zeros_like(x)
+        values, slope = self._scalar.with_slope(x, conditions)
+        if not self._is_potential:
+            return values, slope
+        factor = self._to_log_density(conditions)
+        return values * factor[:, 0], slope * factor
+
+    def force(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Return an ambient vector whose tangent part is the drift b."""
+        total = None if self._drift is None else self._drift(x, conditions).reshape(x.shape)
+        if self._scalar is not None:
+            slope = self._scalar.with_slope(x, conditions)[1]
+            pull = -slope if self._is_potential else self.variance(conditions) / 2 * slope
+            pull = pull if self.metric.is_plain else self.metric.power(pull, x)
+            total = pull if total is None else total + pull
+        return torch.zeros_like(x) if total is None else total
+
+    def drift(self, x: Tensor, conditions: Tensor) -> Tensor:
+        if not self.has_force:
+            return torch.zeros_like(x)
+        return self.embedding._tangent(self.force(x, conditions), x)
+
+    def tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Return PAP, shaped (B, N, N), for the user's diffusion A."""
+        if self._diffusion is None:
+            raise RuntimeError("The equation has no diffusion tensor.")
+        projector = self.embedding.projector(self.embedding._unflatten(x))
+        return projector @ self._diffusion(x, conditions) @ projector
+
+    def tensor_divergence(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Return sum_jk P_jk d_k T_ji, by differences along the manifold."""
+        size = x.shape[-1]
+        step = max(1e-4 * self.embedding._length, getattr(self._diffusion, "_step", 0.0))
+        axes = eye(size, x)
+
+        def divergence(rows: Tensor) -> Tensor:
+            points, at = rows[:, None, :size], rows[:, size:].repeat_interleave(2 * size, 0)
+            moves = step * self.embedding._tangent(axes, points)
+            moved = self.embedding._retract(torch.cat([points + moves, points - moves], 1))
+            along = self.embedding._tangent(axes.repeat(2, 1), moved).flatten(0, 1)
+            moved = moved.flatten(0, 1)
+            spread = dot(self._diffusion(moved, at), along[:, None])[..., 0]  # type: ignore[misc]
+            columns = self.embedding._tangent(spread, moved).reshape(len(rows), 2, size, size)
+            return (columns[:, 0] - columns[:, 1]).sum(1) / (2 * step)
+
+        return in_chunks(divergence, torch.cat([x, conditions.expand(len(x), -1)], 1), size**3)
+
+    def tensor_root(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Return R, with P R R' P = T; refuse a tensor that is not symmetric and positive."""
+        tensor = self.tensor(x, conditions)
+        scale = tensor.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] / self.embedding.dim
+        normal = eye(x.shape[-1], x) - self.embedding.projector(self.embedding._unflatten(x))
+        root, failed = torch.linalg.cholesky_ex(tensor + scale * normal)
+        skew = ((tensor - tensor.mT).abs() > 1e-5 * scale.abs()).flatten(1).any(1)
+        pivots = root.diagonal(dim1=1, dim2=2).square().amin(1)
+        flat = (failed > 0) | ~(pivots > 1e-12 * scale[:, 0, 0])
+        for bad, quality in ((skew, "symmetric"), (flat, "positive definite")):
+            if bad.any():
+                raise ValueError(
+                    f"diffusion is not {quality} on the tangent space at "
+                    f"{x[bad][0].tolist()[:12]}. For noise B dW, give B B', with B of full rank."
+                )
+        return root
+
+    def check_diffusion(self, x: Tensor, conditions: Tensor) -> None:
+        if self.has_tensor:
+            with torch.no_grad():
+                self.tensor_root(x, conditions)
+
+    def operator(self, x: Tensor, conditions: Tensor) -> Operator:
+        """Return L at points (S, M, N), under conditions (S, C)."""
+        points = x.flatten(0, 1)
+        at = conditions if len(conditions) == 1 else conditions.repeat_interleave(x.shape[1], 0)
+        drift = self.drift(points, at)
+        variance = self.variance(conditions)[:, None]
+        if self.has_tensor:
+            tensor = self.tensor(points, at).unflatten(0, x.shape[:2])
+            bend = self.tensor_divergence(points, at).reshape(x.shape)
+        else:
+            tensor, bend = None, variance * self.metric.curvature(x)
+        drift = drift.reshape(x.shape)
+        return Operator(self.metric, x, drift, drift + bend / 2, variance, tensor, self.order)
+
+
+@dataclass
+class Operator:
+    """L f = (1/2) Hess f : T + velocity . grad f, frozen at points x (S, M, N)."""
+
+    metric: Metric
+    x: Tensor
+    drift: Tensor
+    velocity: Tensor
+    variance: Tensor
+    tensor: Tensor | None
+    order: float
+
+    def spread(self, w: Tensor) -> Tensor:
+        """Return w'Tw, shaped (S, M, K), for directions (S, K, N)."""
+        if self.tensor is None:
+            return self.variance.to(w.dtype) * self.metric.norms(w, self.x)
+        outer = (w[..., :, None] * w[..., None, :]).flatten(-2)
+        return self.tensor.to(w.dtype).flatten(-2) @ outer.mT
+
+    def apply(self, v: Tensor) -> Tensor:
+        """Return T v for vectors (S, M, K, N)."""
+        if self.tensor is None:
+            return self.variance[..., None] * self.metric.power(v, self.x[:, :, None])
+        return v @ self.tensor
+
+    def sketch(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Return two vectors a point, whose outer product has mean T."""
+        if self.tensor is None:
+            kick = self.variance.sqrt() * self.metric.power(noise, self.x, 0.5)
+            return kick, kick
+        tangent = self.metric.embedding._tangent(noise, self.x)
+        return tangent, self.apply(noise[:, :, None])[:, :, 0]
+
+
+class _Sigma:
+    """The strength of the noise: a number, or a function of time and the parameters."""
+
+    def __init__(self, sigma: Any, box: Box, trial: Tensor) -> None:
+        self._sigma, self._names = sigma, box.names
+        self.declared: list[str] = []
+        if not callable(sigma):
+            self._sigma = positive_number(sigma, "sigma")
+            return
+        self.declared = declared_names(sigma, "sigma", box.names, n_fixed=0)
+        dialect, _ = find_dialect(
+            lambda convert, grad: self._raw(trial.clone().requires_grad_(grad), convert), "sigma"
+        )
+        self._convert = DIALECTS[dialect]
+        corners = (
+            trial.new_tensor(range(8))[:, None] // 2 ** trial.new_tensor(range(len(box)))
+        ) % 2
+        self(torch.cat([trial, box.from_unit(corners)]))
+
+    def _raw(self, conditions: Tensor, convert: Any) -> Tensor:
+        extra = {n: convert(conditions[:, self._names.index(n)].clone()) for n in self.declared}
+        return as_tensor(self._sigma(**extra), conditions).double().reshape(-1, 1)
+
+    def __call__(self, conditions: Tensor) -> Tensor:
+        if not callable(self._sigma):
+            return conditions.new_full((1, 1), self._sigma)
+        fixed = conditions.detach()
+        values = self._raw(fixed, self._convert).detach()
+        if len(values) not in (1, len(fixed)) or not ((values > 0) & values.isfinite()).all():
+            raise ValueError(
+                "sigma must return one positive, finite number for each set of parameters, over "
+                f"their whole range; it returned {values.flatten().sort()[0][:3].tolist()}, ..."
+            )
+        if conditions.requires_grad and torch.is_grad_enabled():
+            for column, axis in enumerate(eye(fixed.shape[1], fixed)):
+                step = 1e-6 * fixed[:, column, None].abs().clamp(min=1e-3)
+                slope = (self._raw(fixed + step * axis, self._convert) - values).detach() / step
+                values = values + slope * (conditions - fixed)[:, column, None]
+        return values
+
+
+def _check_order(order: Any, metric: Metric, diffusion: Any) -> float:
+    order = positive_number(order, "fractional_order")
+    if order > 2:
+        raise ValueError(f"fractional_order must be in (0, 2]; got {order}.")
+    if diffusion is not None and not metric.is_plain:
+        raise ValueError("Give diffusion or metric='space', not both: each sets the noise tensor.")
+    if order < 2:
+        if diffusion is not None:
+            raise ValueError("fractional_order needs isotropic noise; give sigma, not diffusion.")
+        if type(metric.embedding) is not Sphere and not is_torus(metric.embedding):
+            raise ValueError(
+                "fractional_order below 2 is supported on spheres and tori only, where the "
+                f"Laplacian's eigenfunctions are known; got {metric.embedding!r}."
+            )
+    return order

@@ -1,0 +1,239 @@
+"""A user's function of points: checked, and differentiable however it was written."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._calculus import dot, eye, in_chunks, norm, with_gradient
+from ._foreign import DIALECTS, as_tensor, find_dialect
+from ._geometry.embedding import Embedding
+from ._random import Random
+
+
+def declared_names(function: Any, role: str, names: Sequence[str], n_fixed: int = 1) -> list[str]:
+    """Return those of ``names`` that a function takes after its first ``n_fixed`` arguments."""
+    if not callable(function):
+        raise TypeError(f"{role} must be a function; got {function!r}.")
+    target = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        arguments = list(inspect.signature(target).parameters.values())
+    except (TypeError, ValueError):  # Built-in functions have no signature.
+        return []
+    for argument in arguments[n_fixed:]:
+        variadic = argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        if not variadic and argument.default is argument.empty and argument.name not in names:
+            mend = "use TransientWANPFSampler" if argument.name == "t" else "list it in parameters"
+            raise ValueError(
+                f"{role} needs an argument {argument.name!r} that this problem does not have; "
+                f"give it a default, or {mend}."
+            )
+    if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+        return list(names)
+    return [argument.name for argument in arguments[n_fixed:] if argument.name in names]
+
+
+class PointFunction:
+    """Maps flat points (B, N) and conditions (1 or B, C) to float64 values (B, *shape).
+
+    Trial calls find which arrays the function accepts. Autograd is used only if it agrees with
+    a finite difference, so a cut gradient is never read as a zero one.
+
+    ``shape`` is that of one result, or None to accept any.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        role: str,
+        shape: tuple[int, ...] | None,
+        embedding: Embedding,
+        names: Sequence[str],
+        trial: tuple[Tensor, Tensor],
+        differentiated: bool = True,
+    ) -> None:
+        self._function, self._role, self._embedding = function, role, embedding
+        self.declared = declared_names(function, role, names)
+        self._columns = {name: list(names).index(name) for name in self.declared}
+        x, conditions = trial
+        dialect, with_grad = find_dialect(
+            lambda convert, grad: self._raw(
+                x.clone().requires_grad_(grad), conditions.clone().requires_grad_(grad), convert
+            ),
+            role,
+        )
+        self._convert = DIALECTS[dialect]
+        with torch.no_grad():
+            result = self._raw(x, conditions, self._convert)
+        self.shape = tuple(result.shape[1:]) if shape is None else shape
+        self._check_shape(result, len(x))
+        values = self._finite(x, conditions)
+        single = dialect == "float32" or bool((values.float().double() == values).all())
+        self._step = (2e-3 if single else 1e-5) * embedding._length
+        self.numerical = not (
+            differentiated and with_grad and self._autograd_is_right(x, conditions, single)
+        )
+
+    def _raw(self, x: Tensor, conditions: Tensor, convert: Callable[[Tensor], Any]) -> Tensor:
+        # Copies, so that a function that works in place cannot move the particles.
+        extra = {
+            name: convert(conditions[:, column].expand(len(x)).clone())
+            for name, column in self._columns.items()
+        }
+        with np.errstate(all="ignore"):
+            result = self._function(convert(self._embedding._unflatten(x.clone())), **extra)
+        try:
+            return as_tensor(result, x)
+        except TypeError as error:
+            raise TypeError(f"{self._role} returned something unusable. {error}") from None
+
+    def _check_shape(self, result: Tensor, n: int) -> None:
+        allowed = [(n, *self.shape)] + ([(n, 1)] if self.shape == () else [])
+        if tuple(result.shape) not in allowed:
+            raise ValueError(
+                f"{self._role} must return shape {allowed[0]} for points of shape "
+                f"{(n, *self._embedding.shape)}; it returned {tuple(result.shape)}. It gets a "
+                "batch, so index with x[:, i], and reduce over the last axes only."
+            )
+
+    def _plain(self, x: Tensor, conditions: Tensor) -> Tensor:
+        result = self._raw(x, conditions, self._convert)
+        self._check_shape(result, len(x))
+        return result.double().reshape(len(x), *self.shape)
+
+    def _mended(self, compute: Callable[[Tensor], Tensor], x: Tensor, what: str) -> Tensor:
+        """Step aside from isolated singularities, such as the centre of a squared distance."""
+        result = compute(x)
+        for attempt in range(3):
+            if result.detach().sum().isfinite():
+                return result
+            bad = ~result.detach().reshape(len(x), -1).isfinite().all(1)
+            nudge = 1e-6 * self._embedding._length * Random(2 + attempt, x.device).normal(*x.shape)
+            x = torch.where(bad[:, None], self._embedding._retract(x + nudge), x)
+            result = compute(x)
+        bad = ~result.detach().reshape(len(x), -1).isfinite().all(1)
+        if not bad.any():
+            return result
+        where = np.array2string(x.detach()[bad][0].cpu().numpy(), precision=4, threshold=12)
+        raise ValueError(
+            f"{self._role} {what} (NaN or infinite) at {where}. It must be finite and smooth on "
+            "the whole manifold; replace a hard wall by a steep one."
+        )
+
+    def _finite(self, x: Tensor, conditions: Tensor) -> Tensor:
+        return self._mended(lambda y: self._plain(y, conditions), x, "returned a non-finite value")
+
+    def _autograd_is_right(self, x: Tensor, conditions: Tensor, single: bool) -> bool:
+        random = Random(1, x.device)
+        direction = self._embedding._tangent(random.normal(*x.shape), x)
+        direction = direction / norm(direction)
+        turn = 0.1 * conditions.abs() * random.normal(*conditions.shape)
+        with torch.enable_grad():
+            y, c = x.clone().requires_grad_(), conditions.clone().requires_grad_()
+            values = self._plain(y, c).reshape(len(x), -1)
+            mix = random.normal(*values.shape)
+            if not values.requires_grad:
+                return False
+            try:
+                slopes = torch.autograd.grad((values * mix).sum(), (y, c), materialize_grads=True)
+            except RuntimeError:
+                return False
+        claimed = dot(slopes[0], direction) + (slopes[1] * turn).sum(-1, keepdim=True)
+        with torch.no_grad():
+            ends = [
+                self._finite(
+                    self._embedding._retract(x + step * direction), conditions + step * turn
+                )
+                for step in (self._step, -self._step)
+            ]
+        measured = dot((ends[0] - ends[1]).reshape(len(x), -1), mix) / (2 * self._step)
+        rounding = (1e-6 if single else 1e-14) * values.detach().abs().max() / self._step
+        tolerance = (1e-2 if single else 1e-4) * measured.abs().mean() + rounding
+        # A few misses are allowed for kinks.
+        return bool(((claimed - measured).abs() <= tolerance).double().mean() > 0.97)
+
+    def __call__(self, x: Tensor, conditions: Tensor) -> Tensor:
+        if not self.numerical:
+            return self._finite(x, conditions)
+        fixed = conditions.detach()
+
+        def pull_back(y: Tensor, cotangent: Tensor) -> Tensor:
+            slopes = self._differences(y, fixed)
+            return (slopes @ cotangent.reshape(len(y), -1, 1))[..., 0]
+
+        with torch.no_grad():
+            value = self._finite(x.detach(), fixed)
+        return self._follow(with_gradient(value, x, pull_back), self._finite, x, conditions)
+
+    def _follow(
+        self, value: Tensor, compute: Callable[[Tensor, Tensor], Tensor], x: Tensor, at: Tensor
+    ) -> Tensor:
+        """Add the numerical dependence of ``value`` on the conditions."""
+        if not (at.requires_grad and torch.is_grad_enabled()):
+            return value
+        for column in self._columns.values():
+            with torch.no_grad():
+                shift = torch.zeros_like(at)
+                step = 1e-4 * float(at[:, column].abs().max().clamp(min=1e-2))
+                shift[:, column] = step
+                slope = (compute(x, at + shift) - compute(x, at)) / step
+            change = (at - at.detach())[:, column]
+            value = value + slope * change.reshape(-1, *[1] * (slope.ndim - 1))
+        return value
+
+    def _differences(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Slopes (B, N, results) along each projected axis, never leaving the manifold."""
+        size = x.shape[-1]
+
+        def slopes(rows: Tensor) -> Tensor:
+            points, at = rows[:, None, :size], rows[:, size:]
+            moves = self._step * self._embedding._tangent(eye(size, x), points)
+            moved = self._embedding._retract(torch.cat([points + moves, points - moves], 1))
+            values = self._finite(moved.flatten(0, 1), at.repeat_interleave(2 * size, 0))
+            values = values.reshape(len(rows), 2, size, -1)
+            return (values[:, 0] - values[:, 1]) / (2 * self._step)
+
+        return in_chunks(slopes, torch.cat([x, conditions.expand(len(x), -1)], 1), 2 * size**2)
+
+    def with_slope(self, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a scalar function's values (B,), and an ambient gradient (B, N)."""
+        if self.numerical:
+            with torch.no_grad():
+                values = self._finite(x.detach(), conditions.detach())
+            return values, self._numerical_slope(x, conditions)
+        keep_graph = torch.is_grad_enabled() and (x.requires_grad or conditions.requires_grad)
+        values_seen = []
+
+        def slope(y: Tensor) -> Tensor:
+            with torch.enable_grad():
+                y = y if keep_graph and y.requires_grad else y.detach().requires_grad_()
+                values = self._finite(y, conditions)
+                values_seen.append(values.detach())
+                return torch.autograd.grad(
+                    values.sum(), y, create_graph=keep_graph, materialize_grads=True
+                )[0]
+
+        gradient = self._mended(slope, x, "has a non-finite gradient")
+        return values_seen[-1], gradient
+
+    def _numerical_slope(self, x: Tensor, conditions: Tensor) -> Tensor:
+        fixed = conditions.detach()
+
+        def slope(y: Tensor, at: Tensor) -> Tensor:
+            return self._differences(y, at)[..., 0]
+
+        def pull_back(y: Tensor, cotangent: Tensor) -> Tensor:
+            # The Hessian is symmetric, so one directional difference does for all N.
+            along = self._embedding._tangent(cotangent, y)
+            length = norm(along).clamp(min=1e-300)
+            step = max(self._step, 1e-3 * self._embedding._length)
+            ends = [self._embedding._retract(y + s * along / length) for s in (step, -step)]
+            change = (slope(ends[0], fixed) - slope(ends[1], fixed)) * length / (2 * step)
+            return self._embedding._tangent(change, y)
+
+        with torch.no_grad():
+            value = slope(x.detach(), fixed)
+        return self._follow(with_gradient(value, x, pull_back), slope, x, conditions)

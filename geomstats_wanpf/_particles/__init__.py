@@ -1,0 +1,1 @@
+"""Particle pilots, which start, anchor and check the network."""

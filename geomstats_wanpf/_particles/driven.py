@@ -1,0 +1,92 @@
+"""The pilot for steady laws with no known density: simulate until the start is forgotten."""
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from .._equation import Equation
+from .._random import Random
+from .cloud import Cloud, memory
+from .gibbs import chain_count
+from .integrator import Integrator
+from .modes import Partition, largest_leak
+from .uniform import uniform_points
+
+_STEP_BUDGET = 1200
+
+
+class DrivenPilot:
+    """A few particles find the relaxation time and the wells; then many record the law."""
+
+    def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
+        self._equation, self._conditions, self._random = equation, conditions, random
+        self._integrator = Integrator(equation, random)
+        self._n_chains = chain_count(equation.embedding._size, effort)
+        self._budget = _STEP_BUDGET * max(1.0, effort)
+
+    def _advance(self, x: Tensor, duration: float) -> Tensor:
+        return self._integrator.advance(x, self._conditions, 0.0, duration)
+
+    def _relax(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, float, bool]:
+        """Double the lag until points forget where they were; return the last two states."""
+        duration = 4 * self._integrator.step_size(x, self._conditions)
+        first_step = self._integrator.n_steps
+        while True:
+            before, x = x, self._advance(x, duration)
+            shift = (x.mean(0) - before.mean(0)).square().sum() / x.var(0).sum()
+            growth = (x.var(0).sum() / before.var(0).sum()).log().abs()
+            mixed = memory(before, x, labels, self._random) < 0.2 and shift < 0.05 and growth < 0.2
+            if mixed or self._integrator.n_steps - first_step > self._budget:
+                return before, x, duration, bool(mixed)
+            duration *= 1.6
+
+    def run(self) -> Cloud:
+        embedding = self._equation.embedding
+        x = uniform_points(embedding, min(self._n_chains, 2048), self._random)
+        labels = torch.zeros(len(x), dtype=torch.long, device=x.device)
+        before, x, duration, mixed = self._relax(x, labels)
+        partition, crossing_time = None, duration
+        if not mixed:
+            cells = Partition.around(before, embedding.dim, self._random)
+            partition = cells.merged(cells(before), cells(x))[0]
+            if partition.n_modes > 1:
+                _, x, duration, mixed = self._relax(x, partition(x))
+        x = self._advance(x, duration)
+        x = self._advance(x[torch.arange(self._n_chains) % len(x)], duration)
+        steps_per_lag = duration / self._integrator.step_size(x, self._conditions)
+        snapshots = []
+        for _ in range(max(2, min(8, int(2 * self._budget / steps_per_lag)))):
+            x = self._advance(x, duration / 2)
+            snapshots.append(x)
+        cloud = Cloud.plain(torch.cat(snapshots), len(x))
+        cloud.trouble = None if mixed else "mixing"
+        if partition is not None and partition.n_modes > 1:
+            self._weigh(cloud, partition, x, crossing_time)
+        return cloud
+
+    def _weigh(self, cloud: Cloud, partition: Partition, x: Tensor, lag: float) -> None:
+        """Weigh the wells by the rates at which particles cross between them."""
+        size = partition.n_modes
+        pairs = partition(x) * size + partition(self._advance(x, lag))
+        counts = torch.bincount(pairs, minlength=size**2).reshape(size, size).double()
+        present, cloud.labels = partition(cloud.points).unique(return_inverse=True)
+        counts = counts[present][:, present]
+        cloud.leak = largest_leak(counts)
+        linked = (counts >= 3).cpu().numpy()
+        if connected_components(linked, connection="strong")[0] > 1:
+            cloud.mode_weights = torch.bincount(cloud.labels).double() / len(cloud.labels)
+            cloud.weight_covariance = torch.eye(len(present)).to(counts) / 4
+            cloud.trouble = "weights"
+            return
+        cloud.mode_weights = _stationary(counts)
+        resampled = counts + counts.sqrt() * self._random.normal(200, *counts.shape)
+        cloud.weight_covariance = torch.atleast_2d(
+            _stationary(torch.maximum(resampled, counts / 4)).T.cov()
+        )
+
+
+def _stationary(counts: Tensor) -> Tensor:
+    """The stationary weights of the chain with these transition counts (..., m, m)."""
+    moves = counts / counts.sum(-1, keepdim=True)
+    system = (torch.eye(counts.shape[-1]).to(counts) - moves + 1).mT
+    return torch.linalg.solve(system, torch.ones_like(moves[..., :1]))[..., 0]

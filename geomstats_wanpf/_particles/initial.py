@@ -1,0 +1,91 @@
+"""The law at time zero, in each of the forms that users give it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calculus import norm
+from .._geometry.backend import from_backend
+from .._geometry.embedding import Embedding
+from .._random import Random
+from .uniform import uniform_points
+
+
+@dataclass
+class GeneratorDraw:
+    """Draws from the generator of a fitted steady sampler."""
+
+    generator: Any
+
+    def __call__(self, n: int, random: Random) -> Tensor:
+        nowhere = random.uniform(1, 0)
+        sizes = [min(8192, n - start) for start in range(0, n, 8192)]
+        x = torch.cat([self.generator.draw(size, nowhere, random)[0] for size in sizes])
+        return self.generator.embedding._polish(x)
+
+    def _as_initial(self, embedding: Embedding) -> "GeneratorDraw":
+        return self
+
+
+def read_points(embedding: Embedding, points: Any, name: str, device: torch.device) -> Tensor:
+    """Check one point or a batch, and return rows (n, N) that lie on the manifold."""
+    try:
+        x = from_backend(points, device)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of points; got {points!r}.") from None
+    if embedding.shape not in (tuple(x.shape), tuple(x.shape[1:])) or x.numel() == 0:
+        raise ValueError(
+            f"{name} must be shaped {embedding.shape} or (n, *{embedding.shape}); "
+            f"got {tuple(x.shape)}."
+        )
+    x = x.reshape(-1, embedding._size)
+    if not x.isfinite().all():
+        raise ValueError(f"{name} holds values that are not finite.")
+    settled, found = embedding._settle(x)
+    gap = norm(settled - x)[:, 0]
+    off = ~(found & (gap < 1e-4 * embedding._length))
+    if off.any():
+        raise ValueError(
+            f"{name} is not on the manifold, at row {int(off.nonzero()[0])}. Project it first, "
+            "for instance with adapt(space).retract."
+        )
+    return torch.where(gap[:, None] < 1e-14, x, settled)
+
+
+class Initial:
+    """Draws from the initial law. ``kind`` is "points", "uniform", "function" or "sampler"."""
+
+    def __init__(self, initial: Any, embedding: Embedding, device: torch.device) -> None:
+        self.source, self._embedding, self._device = initial, embedding, device
+        self.points: Tensor | None = None
+        if isinstance(initial, str):
+            if initial != "uniform":
+                raise ValueError(f"The only name that initial takes is 'uniform'; got {initial!r}.")
+            self.kind = "uniform"
+        elif hasattr(initial, "_as_initial"):
+            self.kind = "sampler"
+            self.steady: GeneratorDraw = initial._as_initial(embedding)
+        elif callable(initial):
+            self.kind = "function"
+        else:
+            self.kind, self.points = "points", read_points(embedding, initial, "initial", device)
+
+    def draw(self, n: int, random: Random) -> Tensor:
+        if self.points is not None:
+            return self.points[random.integers(len(self.points), n)]
+        if self.kind == "uniform":
+            return uniform_points(self._embedding, n, random)
+        if self.kind == "sampler":
+            return self.steady(n, random)
+        points = read_points(self._embedding, self.source(n), "initial(n)", self._device)
+        if len(points) != n:
+            raise ValueError(f"initial({n}) must return {n} points; it returned {len(points)}.")
+        return points
+
+    def spread_evenly(self, n: int, random: Random) -> Tensor:
+        """Like `draw`, but given points are used equally often, which removes their noise."""
+        if self.points is None:
+            return self.draw(n, random)
+        return self.points[random.resample(self.points.new_ones(len(self.points)), n)]

@@ -1,0 +1,111 @@
+"""A batched integrator of the SDE: half a step of noise, a Runge-Kutta step, and half again."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._calculus import norm
+from .._conditions import TIME
+from .._equation import Equation
+from .._random import Random
+from .noise import Noise
+
+_N_PROBES = 256
+_MAX_STEPS = 2_000_000
+
+
+class Integrator:
+    """Strang splitting, with a step that follows the drift's stiffness along the way."""
+
+    def __init__(self, equation: Equation, random: Random, step_size: float | None = None) -> None:
+        self._equation, self._embedding, self._random = equation, equation.embedding, random
+        self._noise, self._fixed_step = Noise(equation), step_size
+        self._clock_rate: float | None = None
+        self._step, self._steps_until_review = math.inf, 0
+        self.n_steps = 0
+
+    def _at(self, conditions: Tensor, time: float) -> Tensor:
+        if not self._equation.box.has_time:
+            return conditions
+        return torch.cat([torch.full_like(conditions[:, :1], time), conditions[:, 1:]], 1)
+
+    def _stiffness(self, x: Tensor, conditions: Tensor) -> float:
+        """The size of the drift's Jacobian near the points, by a short power iteration."""
+        embedding, step = self._embedding, 1e-3 * self._embedding._length
+        drift, direction = self._equation.drift(x, conditions), self._random.normal(*x.shape)
+        largest = x.new_zeros(len(x))
+        for _ in range(3):
+            direction = embedding._tangent(direction + 1e-9 * self._random.normal(*x.shape), x)
+            moved = embedding._retract(x + step * direction / norm(direction))
+            direction = (self._equation.drift(moved, conditions) - drift) / step
+            largest = torch.maximum(largest, norm(direction)[:, 0])
+        return float(largest.quantile(0.95))
+
+    def _time_rate(self, x: Tensor, conditions: Tensor) -> float:
+        """How fast the coefficients change with t, at worst, over the whole range."""
+        equation = self._equation
+        if TIME not in equation.declared:
+            return 0.0
+        times = torch.linspace(0, equation.box.axes[0].high, 1025).to(x)
+        at = torch.cat([times[:, None], conditions[:1, 1:].expand(len(times), -1)], 1)
+        few = torch.cat([x[:2], self._embedding._seeds(4, self._random)])
+        points, at = few.repeat(len(times), 1), at.repeat_interleave(len(few), 0)
+        curves = [equation.drift(points, at), equation.variance(at).expand(len(at), 1)]
+        if equation.has_tensor:
+            curves.append(equation.tensor(points, at))
+        curves = [curve.reshape(len(times), -1) for curve in curves]
+        changes = [c.diff(dim=0).abs().max() / c.abs().max().clamp(min=1e-300) for c in curves]
+        return float(torch.stack(changes).max() / times[1])
+
+    def step_size(self, x: Tensor, conditions: Tensor) -> float:
+        if self._fixed_step is not None:
+            return self._fixed_step
+        if len(conditions) > 1:
+            conditions = conditions[torch.arange(_N_PROBES) * len(x) // _N_PROBES]
+        x = x[torch.arange(_N_PROBES) * len(x) // _N_PROBES]
+        if self._clock_rate is None:
+            self._clock_rate = self._time_rate(x, conditions)
+        rate = max(0.5 / self._noise.longest_step(x, conditions), self._clock_rate / 0.3)
+        if self._equation.has_force:
+            # Look one step ahead too: the noise may be about to reach a stiffer region.
+            rate = max(rate, self._stiffness(x, conditions) / 0.2)
+            ahead = self._noise(x, conditions, 1 / rate, self._random)
+            rate = max(rate, self._stiffness(ahead, conditions) / 0.2)
+        return 1 / rate
+
+    def _transport(self, x: Tensor, conditions: Tensor, time: float, h: float) -> Tensor:
+        def drift(y: Tensor, offset: float) -> Tensor:
+            return self._equation.drift(y, self._at(conditions, time + offset))
+
+        retract = self._embedding._retract
+        first = drift(x, 0.0)
+        second = drift(retract(x.add(first, alpha=h / 2)), h / 2)
+        third = drift(retract(x.add(second, alpha=h / 2)), h / 2)
+        fourth = drift(retract(x.add(third, alpha=h)), h)
+        move = (first + fourth).add(second + third, alpha=2)
+        moved, found = self._embedding._settle(x.add(move, alpha=h / 6))
+        return torch.where(found[:, None], moved, x) if self._embedding._may_fail else moved
+
+    @torch.no_grad()
+    def advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
+        """Carry points from one time to a later one."""
+        time = start
+        while stop - time > 1e-12 * stop:
+            if self._steps_until_review <= 0 or time == 0:
+                self._step = self.step_size(x, self._at(conditions, time))
+                self._steps_until_review = min(16, 1 + self.n_steps // 4)
+            if (stop - time) / self._step > _MAX_STEPS:
+                raise ValueError(
+                    f"Reaching t = {stop:g} would take over {_MAX_STEPS:,} steps of "
+                    f"{self._step:.3g}. Shorten the time, or soften the drift."
+                )
+            h = (stop - time) / math.ceil((stop - time) / self._step - 1e-9)
+            x = self._noise(x, self._at(conditions, time + h / 4), h / 2, self._random)
+            if self._equation.has_force:
+                x = self._transport(x, conditions, time, h)
+            x = self._noise(x, self._at(conditions, time + 3 * h / 4), h / 2, self._random)
+            time += h
+            self.n_steps += 1
+            self._steps_until_review -= 1
+        return self._embedding._polish(x) if time > start else x

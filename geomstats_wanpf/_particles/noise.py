@@ -1,0 +1,103 @@
+"""The noise half of the integrator: Brownian motion, tensor diffusion, and stable jumps."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._calculus import dot
+from .._equation import Equation
+from .._geometry.product import is_torus
+from .._random import Random
+
+
+def stable_times(exponent: float, n: int, random: Random) -> Tensor:
+    """Draw (n, 1) values S with E exp(-u S) = exp(-u**exponent), by Kanter's formula."""
+    angle = math.pi * random.uniform(n, 1).clamp(1e-15, 1 - 1e-15)
+    wait = -random.uniform(n, 1).clamp(1e-300, 1 - 1e-15).log()
+    log_time = (exponent * angle).sin().log() - angle.sin().log() / exponent
+    log_time += (1 / exponent - 1) * (((1 - exponent) * angle).sin() / wait).log()
+    return log_time.clamp(max=300).exp()
+
+
+class Noise:
+    """Moves points by the noise alone."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self._metric = equation, equation.metric
+        self._embedding = embedding = equation.embedding
+        self._closed_form = embedding._describe() is not None
+        self._flat = is_torus(embedding)
+        random = Random(0, equation.device)
+        x = embedding._seeds(max(256, min(4096, 2**20 // embedding._size)), random)
+        leaves = embedding._factors()
+        self._sizes = [leaf._size for leaf in leaves]
+        kick = self._metric.power(random.normal(*x.shape), x, 0.5)
+        spread = self._by_factor(kick)
+        bend = self._by_factor(self._metric.curvature(x))
+        #: How fast curvature makes itself felt, per unit of variance.
+        self.curvature_rate = max(float((bend / spread).max()), 1e-3 / embedding._length**2)
+        self._slowest_rate = float((bend / spread).min())
+        self._stretch = x.new_zeros(embedding._size)
+        if self._closed_form and not self._flat:
+            # The true mean squared chord is tr(T) h - |H|^2 h^2 / 4. Scaling the variance to
+            # match it removes the walk's leading error.
+            h = 1e-4 / self.curvature_rate
+            chord = self._by_factor(embedding._flow(x, math.sqrt(h) * kick)[0] - x)
+            stretch = ((spread * h - chord) / h**2 - bend / 4) / spread
+            self._stretch = stretch.repeat_interleave(torch.tensor(self._sizes, device=x.device))
+
+    def _by_factor(self, v: Tensor) -> Tensor:
+        return torch.stack([part.sum() for part in v.square().mean(0).split(self._sizes)])
+
+    def rate(self, x: Tensor, conditions: Tensor) -> float:
+        """The rate at which noise carries a point around the manifold."""
+        if self._equation.has_tensor:
+            traces = self._equation.tensor(x, conditions).diagonal(dim1=1, dim2=2).sum(1)
+            return self.curvature_rate * float(traces.max()) / self._embedding.dim
+        return self.curvature_rate * float(self._equation.variance(conditions).max())
+
+    def longest_step(self, x: Tensor, conditions: Tensor) -> float:
+        """The longest time for which one call stays accurate."""
+        second_order = self._closed_form and not self._equation.has_tensor
+        return (0.08 if second_order else 0.01) / self.rate(x, conditions)
+
+    def __call__(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
+        equation = self._equation
+        if equation.has_tensor:
+            z = random.normal(len(x), 1, x.shape[1])
+            kick = self._embedding._tangent(dot(equation.tensor_root(x, conditions), z)[..., 0], x)
+            bend = equation.tensor_divergence(x, conditions)
+            return self._settled(x, math.sqrt(duration) * kick + duration / 2 * bend)
+        variance = duration * equation.variance(conditions)
+        if equation.order == 2:
+            return self._walk(x, variance, random)
+        clock = stable_times(equation.order / 2, len(x), random)
+        return self._long_walk(x, 2 * (variance / 2) ** (2 / equation.order) * clock, random)
+
+    def _settled(self, x: Tensor, move: Tensor) -> Tensor:
+        moved, found = self._embedding._settle(x + move)
+        return torch.where(found[:, None], moved, x) if self._embedding._may_fail else moved
+
+    def _walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
+        kick = self._metric.power(random.normal(*x.shape), x, 0.5)
+        if self._closed_form:
+            scale = (variance * (variance * self._stretch).clamp(max=1).exp()).sqrt()
+            return self._embedding._flow(x, scale * kick)[0]
+        return self._settled(x, variance.sqrt() * kick + variance / 2 * self._metric.curvature(x))
+
+    def _long_walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
+        """Brownian motion for a time of each point's own, however long."""
+        forgotten = 14 / self._slowest_rate
+        if self._flat:
+            return self._walk(x, variance.clamp(max=4 * forgotten), random)
+        far = variance[:, 0] > forgotten
+        x = x.clone()
+        x[far] = self._embedding._seeds(int(far.sum()), random)
+        active, left = (~far).nonzero()[:, 0], variance[~far]
+        while len(active):
+            piece = left.clamp(max=0.3 / self.curvature_rate)
+            x[active] = self._walk(x[active], piece, random)
+            left = left - piece
+            active, left = active[left[:, 0] > 0], left[left[:, 0] > 0]
+        return x

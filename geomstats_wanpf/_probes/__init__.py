@@ -1,0 +1,1 @@
+"""Test functions. Each kind gives f and L f at points (S, M, N), for S laws at once."""
