@@ -1,0 +1,1 @@
+"""Benchmarks, and the exact answers that they and the tests are judged by."""

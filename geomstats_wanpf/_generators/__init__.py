@@ -1,0 +1,1 @@
+"""Networks that push noise forward to points of the manifold."""

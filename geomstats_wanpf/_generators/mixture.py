@@ -1,0 +1,234 @@
+"""The default generator: a mixture of Gaussians, bent by one shared network and retracted."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from .._errors import RetractionError
+from .._geometry.embedding import Embedding
+from .._random import Random
+from .spline import Spline
+
+_N_RADIAL = 3
+TRAINED = ("adjust", "logits", "first", "second", "second_bias", "last")
+
+
+class Mixture:
+    """x = retract(mean + factor (z + network(z))), with a mean and factor for each component.
+
+    Everything that belongs to a component is a spline in the conditions. ``tensors`` holds:
+
+    - ``start`` (K, B, N + r * r [+ N]) and ``roots`` (K, B): the pilot's means, factors and root
+      weights, which stay fixed;
+    - ``adjust`` and ``logits``: trained corrections to them, in units of the component's spread,
+      which is why one learning rate serves narrow and wide laws;
+    - ``first``, ``second``, ``second_bias`` and ``last``: the network;
+    - ``groups`` (K,): the mode of each component. Training never moves weight between modes;
+    - ``order``, on a product: each factor is drawn given those before it in this order;
+    - ``basis`` (N, r), in high dimension: the subspace where the factor and the network act.
+    """
+
+    kind = "mixture"
+
+    def __init__(self, embedding: Embedding, spline: Spline, tensors: dict[str, Tensor]) -> None:
+        self.embedding, self.spline, self.tensors = embedding, spline, tensors
+        self._basis = tensors.get("basis")
+        self._rank = embedding._size if self._basis is None else self._basis.shape[1]
+        self._leaves = embedding._factors()
+        self._sizes = [leaf._size for leaf in self._leaves]
+        self._owner = torch.repeat_interleave(torch.tensor(self._sizes)).to(self.device)
+        if "order" in tensors:
+            place = tensors["order"].argsort()[self._owner]
+            self._shuffle = place.argsort(stable=True)
+            self._same, self._earlier = place[:, None] == place, place[:, None] > place
+
+    @classmethod
+    def untrained(
+        cls,
+        embedding: Embedding,
+        spline: Spline,
+        tensors: dict[str, Tensor],
+        width: int,
+        random: Random,
+    ) -> Mixture:
+        """Add a network that starts as the identity to the fixed tensors."""
+        mixture = cls(embedding, spline, tensors)
+        rank, table = mixture._rank, tensors["roots"].shape
+
+        def zeros(*shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=torch.float32, device=mixture.device)
+
+        def normal(*shape: int) -> Tensor:
+            return random.normal(*shape, dtype=torch.float32)
+
+        adjust = zeros(*table, sum(mixture._adjust_sizes(width)))
+        adjust[..., :width] = 0.7 * normal(table[0], 1, width)
+        tensors.update(
+            adjust=adjust,
+            logits=zeros(*table),
+            first=normal(rank, width) / math.sqrt(rank),
+            second=normal(width, width) * math.sqrt(2 / width),
+            second_bias=0.3 * normal(width),
+            last=zeros(width, rank),
+        )
+        return mixture
+
+    def _adjust_sizes(self, width: int) -> list[int]:
+        rest = 0 if self._basis is None else self.embedding._size + 1
+        return [width, self._rank, self._rank**2, _N_RADIAL * len(self._leaves), rest]
+
+    @property
+    def device(self) -> torch.device:
+        return self.tensors["roots"].device
+
+    @property
+    def n_components(self) -> int:
+        return len(self.tensors["roots"])
+
+    @property
+    def groups(self) -> Tensor:
+        return self.tensors["groups"]
+
+    def parameters(self) -> list[Tensor]:
+        return [self.tensors[name] for name in TRAINED]
+
+    def copy(self) -> Mixture:
+        tensors = {k: v.detach().clone() if k in TRAINED else v for k, v in self.tensors.items()}
+        return Mixture(self.embedding, self.spline, tensors)
+
+    def weights(self, unit: Tensor) -> Tensor:
+        """Return the weights (S, K) of the components at places (S, C) in the unit box."""
+        basis = self.spline.dense(unit)
+        start = (basis @ self.tensors["roots"].T).square() + 1e-30
+        tilted = start * (basis @ self.tensors["logits"].double().T).exp()
+        together = (self.groups[:, None] == self.groups).to(start)
+        weights = tilted / (tilted @ together) * (start @ together)
+        return weights / weights.sum(1, keepdim=True)
+
+    def _reshaped(self, z: Tensor, coefficients: Tensor) -> Tensor:
+        """Change the tails of each factor's noise: a projected Gaussian is not von Mises."""
+        if len(self._leaves) == 1:
+            return z
+        members = torch.nn.functional.one_hot(self._owner).to(z)
+        sizes = members.sum(0)
+        excess = torch.tanh((z.square() @ members / sizes - 1) * (sizes / 8).sqrt())
+        a, b, c = coefficients[:, None].chunk(_N_RADIAL, -1)
+        return z * (excess * (a + excess * (b + excess * c))).exp()[..., self._owner]
+
+    def _network(self, y: Tensor, bias: Tensor) -> Tensor:
+        t = self.tensors
+        hidden = silu(y @ t["first"] + bias[:, None])
+        hidden = silu(torch.nn.functional.linear(hidden, t["second"].T, t["second_bias"]))
+        return hidden @ (t["last"] * (2 / math.sqrt(t["last"].numel())))
+
+    def __call__(self, component: Tensor, unit: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Map noise (G, m, N) to points, and a mask of those that reached the manifold.
+
+        Each of the G rows has its own component (G,) and place (G, C).
+        """
+        size, rank = self.embedding._size, self._rank
+        local = self.spline.local(unit)
+        start = self.spline.look_up(self.tensors["start"], component, local)
+        adjust = self.spline.look_up(self.tensors["adjust"], component, local)
+        bias, shift, mix, radial, rest = adjust.split(
+            self._adjust_sizes(len(self.tensors["last"])), 1
+        )
+        mean, factor = (
+            start[:, None, :size],
+            start[:, size : size + rank**2].unflatten(1, (rank, rank)),
+        )
+        mix = mix.unflatten(1, (rank, rank)) / math.sqrt(rank)
+        if "order" in self.tensors:
+            return self._factor_by_factor(self._reshaped(z, radial), mean, factor, shift, mix, bias)
+        y = z if self._basis is None else z @ self._basis.float()
+        u = torch.baddbmm(y + self._network(y, bias), y, mix.mT) + shift[:, None]
+        if self._basis is None:
+            return self.embedding._settle(torch.baddbmm(mean, u.double(), factor.mT))
+        # Outside the basis, noise is independent; its part inside is cancelled through y.
+        scale = start[:, None, size + rank**2 :] * (rest[:, None, -1:] / 4).exp()
+        outside = (z + rest[:, None, :-1] / 4 - y @ self._basis.float().T).double()
+        v = torch.addcmul(mean + u.double() @ factor.mT @ self._basis.T, outside, scale)
+        return self.embedding._settle(v)
+
+    def _factor_by_factor(
+        self, z: Tensor, mean: Tensor, factor: Tensor, shift: Tensor, mix: Tensor, bias: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Regress each factor on the retracted ones before it, which lets chains stay coupled."""
+        own = factor * self._same
+        spread = (
+            (own.square().sum(2) @ (self._same / self._same.sum(0)).double())
+            .clamp(min=1e-20)
+            .sqrt()
+        )
+        slopes = factor * self._earlier + own @ (mix * self._earlier).double() / spread[:, None]
+        u = torch.baddbmm(z, z, (mix * self._same).mT) + shift[:, None]
+        order = self.tensors["order"].tolist()
+        sizes = [self._sizes[i] for i in order]
+        bases = torch.baddbmm(mean, u.double(), own.mT)[..., self._shuffle].split(sizes, -1)
+        rows = slopes[:, self._shuffle][:, :, self._shuffle].split(sizes, 1)
+        centres = mean[..., self._shuffle].split(sizes, -1)
+        drawn, masks = bases[0][..., :0], []
+        for i, base, row, centre in zip(order, bases, rows, centres, strict=True):
+            x, found = self._leaves[i]._settle(
+                torch.baddbmm(base, drawn, row[..., : drawn.shape[-1]].mT)
+            )
+            drawn = torch.cat([drawn, x - centre], -1)
+            masks.append(found)
+        deviations = drawn[..., self._shuffle.argsort()]
+        move = self._network((deviations / spread[:, None]).float(), bias).double() @ own.mT
+        x, found = self.embedding._settle(mean + deviations + move)
+        return x, torch.stack([*masks, found]).all(0) if self.embedding._may_fail else found
+
+    def draw_components(self, component: Tensor, unit: Tensor, m: int, random: Random) -> Tensor:
+        """Draw m points (G, m, N) from each row's component, again where a retraction fails."""
+        size = self.embedding._size
+        x, found = self(
+            component, unit, random.normal(len(component), m, size, dtype=torch.float32)
+        )
+        if self.embedding._may_fail:
+            rows, columns = (~found).nonzero().T
+            for _ in range(200):
+                if not len(rows):
+                    break
+                z = random.normal(len(rows), 1, size, dtype=torch.float32)
+                again, found = self(component[rows], unit[rows], z)
+                x = x.index_put((rows, columns), again[:, 0])
+                rows, columns = rows[~found[:, 0]], columns[~found[:, 0]]
+            else:
+                raise RetractionError(
+                    "The generator's points are too far from the manifold to be retracted. Fit "
+                    "again with more components: Training(n_components=32)."
+                )
+        return x
+
+    def draw(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """Return n independent points (n, N) and their components, at (1, C) or (n, C)."""
+        count = self.n_components
+        if len(unit) > 1:
+            levels = random.uniform(n, 1)
+            component = (self.weights(unit.detach()).cumsum(1) < levels).sum(1).clamp(max=count - 1)
+            return self.draw_components(component, unit, 1, random)[:, 0], component
+        if count == 1:
+            zeros = torch.zeros(n, dtype=torch.long, device=self.device)
+            return self.draw_components(zeros[:1], unit, n, random)[0], zeros
+        component = random.choose(self.weights(unit.detach())[0], n)
+        # Whole rows of one component make the products batched; draws are then dealt back out.
+        m = max(1, n // (8 * count))
+        counts = torch.bincount(component, minlength=count)
+        n_rows = (counts + m - 1) // m
+        rows = torch.repeat_interleave(n_rows)
+        x = self.draw_components(rows, unit.expand(len(rows), -1), m, random).flatten(0, 1)
+        padding = (n_rows * m - counts).cumsum(0) - (n_rows * m - counts)
+        ordered, order = component.to(torch.int16).sort(stable=True)
+        source = torch.empty_like(order)
+        source[order] = torch.arange(n, device=self.device) + padding[ordered.long()]
+        return x.index_select(0, source), component
+
+    def row_width(self, per_draw: bool) -> int:
+        """The most numbers that one draw holds at a time; it sets the size of chunks."""
+        width = max(len(self.tensors["last"]), 2 * self.embedding._size)
+        return width + (2 * self._rank**2 + self.spline.size if per_draw else 0)

@@ -1,0 +1,94 @@
+"""Completing the pathwise gradient of a mixture whose weights move with the conditions."""
+
+import torch
+from torch import Tensor
+
+from .._generators.mixture import Mixture
+from .._probes.frame import Frame
+from .._probes.ridges import Waves
+from .._random import Random
+
+_MOST_PLACES = 256
+
+
+def moving_groups(mixture: Mixture, unit: Tensor) -> bool:
+    """Whether the weight of some mode changes with the conditions, here."""
+    if not mixture.groups.any():
+        return False
+    place = unit.detach()
+    members = torch.nn.functional.one_hot(mixture.groups).to(place)
+    shifted = [mixture.weights(place + 1e-3 * axis) for axis in torch.eye(place.shape[1]).to(place)]
+    return bool(((torch.stack(shifted) - mixture.weights(place)) @ members).abs().max() > 1e-9)
+
+
+def within_group_weights(mixture: Mixture, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """Split the weights (S, K) into those of each component's mode, and its share of that."""
+    weights = mixture.weights(unit)
+    totals = weights @ (mixture.groups[:, None] == mixture.groups).to(weights)
+    return totals, weights / totals
+
+
+def with_transport(
+    mixture: Mixture, x: Tensor, component: Tensor, unit: Tensor, random: Random
+) -> Tensor:
+    """Return ``x`` unchanged in value, with the gradient that moving weights within a mode owe.
+
+    Shifting weight between overlapping components is the same, for smooth observables, as moving
+    the points along a velocity field. That field is found by a Galerkin solve on plane waves.
+    """
+    places, which = unit.detach().unique(dim=0, return_inverse=True)
+    sizes = torch.bincount(mixture.groups)
+    if len(places) > _MOST_PLACES and (sizes > 1).any():
+        raise ValueError(
+            f"Gradients for more than {_MOST_PLACES} different conditions at once need "
+            "rsample(..., return_weights=True)."
+        )
+    change = (unit - unit.detach()).expand(len(x), -1)
+    for index, place in enumerate(places):
+        for group in (sizes > 1).nonzero()[:, 0]:
+            rows = ((which == index) & (mixture.groups[component] == group)).nonzero()[:, 0]
+            if len(rows):
+                members = (mixture.groups == group).nonzero()[:, 0]
+                velocity = _velocity(mixture, members, place, x.detach()[rows], random)
+                x = x.index_add(0, rows, (change[rows, None] @ velocity)[:, 0])
+    return x
+
+
+@torch.no_grad()
+def _velocity(
+    mixture: Mixture, members: Tensor, place: Tensor, x: Tensor, random: Random
+) -> Tensor:
+    """The field (n, C, N) at ``x`` that moves mass as the members' weights do."""
+    steps = 1e-4 * torch.eye(len(place)).to(place)
+    shares = within_group_weights(mixture, torch.cat([place[None], place + steps, place - steps]))[
+        1
+    ]
+    shares, (ahead, behind) = shares[0, members], shares[1:, members].chunk(2)
+    m = max(256, 16384 // len(members))
+    y = mixture.draw_components(members, place.expand(len(members), -1), m, random).flatten(0, 1)
+    weights = shares.repeat_interleave(m) / m
+    frame = Frame.around([y[random.resample(weights, 4096)]], [None], random)
+    waves = Waves.draw(frame, 96, random)
+    # Waves of tiny frequency are the linear functions, which must be transported exactly.
+    w = torch.cat([waves.frequencies[0].double(), 1e-3 * frame.axes[0]])
+    phases = torch.cat([waves.phases[0, 0].double(), w.new_zeros(frame.axes.shape[1])])
+    u = (y - frame.mean[0]) @ w.T + phases
+    flux = (ahead - behind) / 2e-4 @ u.sin().unflatten(0, (-1, m)).mean(1)
+    cos = u.cos()
+    stiffness = ((cos * weights[:, None]).T @ cos) * (w @ w.T)
+    stiffness -= _normal_part(mixture, y, cos * weights[:, None].sqrt(), w)
+    ridge = torch.diag(1e-4 * stiffness.diagonal() + 1e-14 * stiffness.diagonal().max())
+    potential = torch.linalg.solve(stiffness + ridge, flux.T).T
+    slopes = (((x - frame.mean[0]) @ w.T + phases).cos()[:, None] * potential) @ w
+    return mixture.embedding._tangent(slopes, x[:, None])
+
+
+def _normal_part(mixture: Mixture, y: Tensor, cos: Tensor, w: Tensor) -> Tensor:
+    """The sum over points of the inner products of the normal parts of the waves' gradients."""
+    total = w.new_zeros(len(w), len(w))
+    chunk = max(1, 2**20 // w.numel())
+    for points, scale in zip(y.split(chunk), cos.split(chunk), strict=True):
+        normal = (w - mixture.embedding._tangent(w, points[:, None])) * scale[..., None]
+        normal = normal.transpose(0, 1).flatten(1)
+        total += normal @ normal.T
+    return total

@@ -1,0 +1,85 @@
+"""From a user's arguments to an equation, with every refusal made before any work."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from .._checks import require_memory
+from .._conditions import Box
+from .._equation import FUNCTION_NAMES, Equation
+from .._geometry.adapters import adapt
+from .._geometry.metrics import Metric, read_metric
+from .._geometry.sphere import Sphere
+from .._probes.bank import check_kind
+from .._training.settings import Training
+
+MAX_SPHERE_SIZE = 10_000
+MAX_SIZE = 2_500
+MAX_TENSOR_SIZE = 64
+
+
+def read_device(device: Any) -> torch.device:
+    try:
+        found = torch.device("cpu" if device is None else device)
+        torch.zeros(1, dtype=torch.float64, device=found).cpu()
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"device={device!r} cannot hold float64 tensors here ({error}). Use device='cpu'."
+        ) from None
+    return found
+
+
+def read_geometry(space: Any, metric: Any) -> Metric:
+    if not isinstance(metric, str) or metric not in ("embedding", "space"):
+        raise ValueError(f"metric must be 'embedding' or 'space'; got {metric!r}.")
+    embedding = adapt(space)
+    limit = MAX_SPHERE_SIZE if type(embedding) is Sphere else MAX_SIZE
+    if embedding._size > limit:
+        raise ValueError(
+            f"Points of this space have {embedding._size:,} coordinates, past the limit of "
+            f"{limit:,}. Reduce the dimension, or use a Markov chain sampler."
+        )
+    return Metric(embedding, read_metric(space) if metric == "space" else None)
+
+
+def build_equation(
+    metric: Metric, box: Box, device: torch.device, given: Mapping[str, Any]
+) -> Equation:
+    if given["diffusion"] is not None and metric.embedding._size > MAX_TENSOR_SIZE:
+        raise ValueError(
+            f"diffusion is limited to points of {MAX_TENSOR_SIZE} coordinates, as its cost is "
+            f"cubic; these have {metric.embedding._size}. Use sigma."
+        )
+    names = (*FUNCTION_NAMES, "sigma", "fractional_order")
+    return Equation(metric, box, device, **{name: given[name] for name in names})
+
+
+def read_training(training: Any, equation: Equation) -> Training:
+    training = Training() if training is None else training
+    if not isinstance(training, Training):
+        raise TypeError(
+            f"training must be a Training, such as Training(n_steps=500); got {training!r}."
+        )
+    check_kind(training.test_functions, equation)
+    if training.recipe == "paper" and (equation.box.parameter_names or equation.order < 2):
+        raise ValueError(
+            "The paper's recipe has no parameters and no fractional order; use Training()."
+        )
+    size, n_tests = equation.embedding._size, training.n_test_functions
+    n_sites = (
+        (1, 100, 350, 650)[len(equation.box)]
+        if equation.box.has_time
+        else (1, 13, 49, 125)[len(equation.box)]
+    )
+    points = min(65536 * size, 2**24) * training.pilot_effort / max(1, 2 * len(equation.box))
+    per_point = 20 * n_tests + 8 * training.width + 40 * size
+    whitening = 0 if training.recipe == "paper" else 4 * n_tests**2 + 4096 * size
+    n_bytes = 8 * (
+        n_sites * (points + whitening) + training.batch_size * min(per_point, 50_000 + 20 * n_tests)
+    )
+    n_bytes += 32 * (
+        training.width**2 + (training.n_components or 1) * n_sites * min(size, 256) ** 2
+    )
+    require_memory(n_bytes, "This fit", "Lower the sizes in Training, or fit fewer parameters")
+    return training
