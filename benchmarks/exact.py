@@ -18,7 +18,7 @@ class Law:
     @classmethod
     def weighted(cls, values, weights, distributions=True):
         """From the observables (n, J) at quadrature nodes."""
-        values, weights = values.reshape(len(weights), -1), weights / weights.sum()
+        values, weights = values.reshape(len(weights), -1) * 1.0, weights / weights.sum()
         mean = weights @ values
         cdfs = [_cdf(column, weights) if distributions else None for column in values.T]
         return cls(mean, np.sqrt(weights @ (values - mean) ** 2), cdfs)
@@ -39,17 +39,17 @@ class Law:
         return Law(np.tile(self.mean, copies), np.tile(self.deviation, copies), self.cdfs * copies)
 
     def error(self, values):
-        """The worst gap of a mean, in standard deviations."""
-        return float(np.max(np.abs(values.mean(0) - self.mean) / self.deviation))
+        """The worst gap of a mean, in standard deviations: the samples' where NaN."""
+        deviation = np.where(np.isnan(self.deviation), values.std(0), self.deviation)
+        return float(np.max(np.abs(values.mean(0) - self.mean) / deviation))
 
     def deviation_error(self, values):
         return float(np.max(np.abs(values.std(0) / self.deviation - 1)))
 
     def distance(self, values):
         """The worst Kolmogorov-Smirnov distance, over the known distributions."""
-        levels = (np.arange(len(values)) + 0.5) / len(values)
         gaps = [
-            np.abs(np.interp(np.sort(column), *cdf) - levels).max()
+            np.abs(np.searchsorted(np.sort(column), cdf[0]) / len(column) - cdf[1]).max()
             for column, cdf in zip(values.T, self.cdfs, strict=True)
             if cdf is not None
         ]

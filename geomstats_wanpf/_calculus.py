@@ -23,7 +23,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def norm(a: Tensor) -> Tensor:
-    return dot(a, a).sqrt()
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
 def eye(size: int, like: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class Equation:
         conditions = box.from_unit(0.02 + 0.96 * random.uniform(n_trials, len(box)))
         self._sigma = _Sigma(sigma, box, conditions)
         with torch.no_grad():
-            trial = (self.embedding._seeds(n_trials, random), conditions)
+            self.trial = trial = (self.embedding._seeds(n_trials, random), conditions)
 
         def wrap(function: Any, role: str, shape: tuple[int, ...]) -> PointFunction | None:
             if function is None:
@@ -90,6 +90,12 @@ class Equation:
             return "a diffusion tensor"
         return "a fractional order" if self.order < 2 else None
 
+    @torch.no_grad()
+    def fingerprints(self, x: Tensor, conditions: Tensor) -> dict[str, Tensor]:
+        """The values of each of the user's functions, by name."""
+        values = {function._role: function(x, conditions) for function in self._functions}
+        return {"sigma": self._sigma(conditions), **values}
+
     def variance(self, conditions: Tensor) -> Tensor:
         """Return sigma^2, shaped (1 or B, 1)."""
         return self._sigma(conditions).square()
@@ -128,36 +134,43 @@ class Equation:
             return torch.zeros_like(x)
         return self.embedding._tangent(self.force(x, conditions), x)
 
-    def tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
-        """Return PAP, shaped (B, N, N), for the user's diffusion A."""
+    def _ambient_tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
         if self._diffusion is None:
             raise RuntimeError("The equation has no diffusion tensor.")
+        return self._diffusion(x, conditions)
+
+    def tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """Return T = PAP, shaped (B, N, N), for the user's diffusion A."""
         projector = self.embedding.projector(self.embedding._unflatten(x))
-        return projector @ self._diffusion(x, conditions) @ projector
+        return projector @ self._ambient_tensor(x, conditions) @ projector
+
+    def tensor_slope(self, x: Tensor, v: Tensor, conditions: Tensor) -> Tensor:
+        """Differentiate T v along P v. Over the axes, or over Gaussian v, this adds up to div T."""
+        embedding = self.embedding
+        step = max(1e-4 * embedding._length, getattr(self._diffusion, "_step", 0.0))
+        move, ends = step * embedding._tangent(v, x), []
+        for y in (embedding._retract(x + move), embedding._retract(x - move)):
+            spread = dot(self._ambient_tensor(y, conditions), embedding._tangent(v, y)[:, None])
+            ends.append(embedding._tangent(spread[..., 0], y))
+        return (ends[0] - ends[1]) / (2 * step)
 
     def tensor_divergence(self, x: Tensor, conditions: Tensor) -> Tensor:
-        """Return sum_jk P_jk d_k T_ji, by differences along the manifold."""
+        """Return sum_jk P_jk d_k T_ji."""
         size = x.shape[-1]
-        step = max(1e-4 * self.embedding._length, getattr(self._diffusion, "_step", 0.0))
-        axes = eye(size, x)
 
         def divergence(rows: Tensor) -> Tensor:
-            points, at = rows[:, None, :size], rows[:, size:].repeat_interleave(2 * size, 0)
-            moves = step * self.embedding._tangent(axes, points)
-            moved = self.embedding._retract(torch.cat([points + moves, points - moves], 1))
-            along = self.embedding._tangent(axes.repeat(2, 1), moved).flatten(0, 1)
-            moved = moved.flatten(0, 1)
-            spread = dot(self._diffusion(moved, at), along[:, None])[..., 0]  # type: ignore[misc]
-            columns = self.embedding._tangent(spread, moved).reshape(len(rows), 2, size, size)
-            return (columns[:, 0] - columns[:, 1]).sum(1) / (2 * step)
+            copies, axes = rows.repeat_interleave(size, 0), eye(size, x).repeat(len(rows), 1)
+            slopes = self.tensor_slope(copies[:, :size], axes, copies[:, size:])
+            return slopes.unflatten(0, (-1, size)).sum(1)
 
         return in_chunks(divergence, torch.cat([x, conditions.expand(len(x), -1)], 1), size**3)
 
     def tensor_root(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return R, with P R R' P = T; refuse a tensor that is not symmetric and positive."""
-        tensor = self.tensor(x, conditions)
+        projector = self.embedding.projector(self.embedding._unflatten(x))
+        tensor = projector @ self._ambient_tensor(x, conditions) @ projector
         scale = tensor.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] / self.embedding.dim
-        normal = eye(x.shape[-1], x) - self.embedding.projector(self.embedding._unflatten(x))
+        normal = eye(x.shape[-1], x) - projector
         root, failed = torch.linalg.cholesky_ex(tensor + scale * normal)
         skew = ((tensor - tensor.mT).abs() > 1e-5 * scale.abs()).flatten(1).any(1)
         pivots = root.diagonal(dim1=1, dim2=2).square().amin(1)

@@ -83,7 +83,7 @@ class EvenNoise:
     _MAX_SIZE = 32  # Beyond this, Sobol points gain nothing over independent ones.
 
     def __init__(self, size: int, n_points: int, random: Random) -> None:
-        self._size, self._n_points, self._random = size, n_points, random
+        self._size, self.n_points, self._random = size, n_points, random
         self._points = None
         if size <= self._MAX_SIZE:
             engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=random.seed())
@@ -92,7 +92,7 @@ class EvenNoise:
     def draw(self, n_rows: int) -> Tensor:
         """Return ``(n_rows, n_points, size)``; the rows are independent."""
         if self._points is None:
-            return self._random.normal(n_rows, self._n_points, self._size, dtype=torch.float32)
+            return self._random.normal(n_rows, self.n_points, self._size, dtype=torch.float32)
         shift = self._random.uniform(n_rows, 1, self._size, dtype=torch.float32)
         levels = (2 * (self._points + shift).frac() - 1).clamp(-1 + 2e-7, 1 - 2e-7)
         return math.sqrt(2) * torch.erfinv(levels)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from .._calculus import dot
 from .._errors import RetractionError
 from .._geometry.embedding import Embedding
 from .._random import Random
@@ -110,14 +111,18 @@ class Mixture:
         return weights / weights.sum(1, keepdim=True)
 
     def _reshaped(self, z: Tensor, coefficients: Tensor) -> Tensor:
-        """Change the tails of each factor's noise: a projected Gaussian is not von Mises."""
+        """Map each factor's noise along its radius: a projected Gaussian is not von Mises."""
         if len(self._leaves) == 1:
-            return z
-        members = torch.nn.functional.one_hot(self._owner).to(z)
-        sizes = members.sum(0)
-        excess = torch.tanh((z.square() @ members / sizes - 1) * (sizes / 8).sqrt())
-        a, b, c = coefficients[:, None].chunk(_N_RADIAL, -1)
-        return z * (excess * (a + excess * (b + excess * c))).exp()[..., self._owner]
+            squares, sizes = dot(z, z), z.new_tensor(z.shape[-1])
+        else:
+            members = torch.nn.functional.one_hot(self._owner).to(z)
+            squares, sizes = z.square() @ members, members.sum(0)
+        excess = torch.tanh((squares / sizes - 1) * (sizes / 18).sqrt())
+        a, b, c = (coefficients[:, None] * (8 / sizes).sqrt().repeat(_N_RADIAL)).chunk(
+            _N_RADIAL, -1
+        )
+        stretch = (excess * (a + excess * (b + excess * c))).exp()
+        return z * (stretch if len(self._leaves) == 1 else stretch[..., self._owner])
 
     def _network(self, y: Tensor, bias: Tensor) -> Tensor:
         t = self.tensors
@@ -142,17 +147,21 @@ class Mixture:
             start[:, size : size + rank**2].unflatten(1, (rank, rank)),
         )
         mix = mix.unflatten(1, (rank, rank)) / math.sqrt(rank)
+        z = self._reshaped(z, radial)
         if "order" in self.tensors:
-            return self._factor_by_factor(self._reshaped(z, radial), mean, factor, shift, mix, bias)
+            return self._factor_by_factor(z, mean, factor, shift, mix, bias)
         y = z if self._basis is None else z @ self._basis.float()
         u = torch.baddbmm(y + self._network(y, bias), y, mix.mT) + shift[:, None]
-        if self._basis is None:
-            return self.embedding._settle(torch.baddbmm(mean, u.double(), factor.mT))
-        # Outside the basis, noise is independent; its part inside is cancelled through y.
-        scale = start[:, None, size + rank**2 :] * (rest[:, None, -1:] / 4).exp()
-        outside = (z + rest[:, None, :-1] / 4 - y @ self._basis.float().T).double()
-        v = torch.addcmul(mean + u.double() @ factor.mT @ self._basis.T, outside, scale)
-        return self.embedding._settle(v)
+        # Single precision suffices for the deviation from the mean, however narrow the law.
+        deviation = u @ factor.float().mT
+        if self._basis is not None:
+            # Outside the basis, noise is independent; its part inside is cancelled through y.
+            across = self._basis.float().T
+            scale = start[:, None, size + rank**2 :].float() * (rest[:, None, -1:] / 4).exp()
+            deviation = torch.addcmul(
+                deviation @ across, z + rest[:, None, :-1] / 4 - y @ across, scale
+            )
+        return self.embedding._settle(deviation.double().add_(mean))
 
     def _factor_by_factor(
         self, z: Tensor, mean: Tensor, factor: Tensor, shift: Tensor, mix: Tensor, bias: Tensor

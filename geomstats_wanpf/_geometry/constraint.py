@@ -10,8 +10,9 @@ from torch import Tensor
 from .._calculus import Field, jacobian, norm
 from .._errors import UnsupportedSpaceError
 from .._foreign import DIALECTS, as_tensor, find_dialect
-from .derived import STEP, LevelSet
+from .derived import STEP
 from .embedding import Embedding
+from .level_set import LevelSet
 
 
 def autograd_slopes(values: Field) -> Field:

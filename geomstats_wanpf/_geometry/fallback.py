@@ -14,7 +14,8 @@ from .._foreign import as_tensor
 from .._random import Random
 from .backend import from_backend, uses_torch
 from .constraint import autograd_slopes, difference_step, slopes_agree
-from .derived import Derived, LevelSet, ProjectedSet
+from .derived import Derived, ProjectedSet
+from .level_set import LevelSet
 
 _GLOBAL_STREAMS = threading.Lock()
 

@@ -23,10 +23,10 @@ class Sphere(Embedding):
         self._log_volume = log_sphere_area(n)
 
     def retract(self, v: Tensor) -> Tensor:
-        return v * dot(v, v).rsqrt()
+        return v / torch.linalg.vector_norm(v, dim=-1, keepdim=True)
 
     def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
-        return v - dot(v, x) * x
+        return torch.addcmul(v, dot(v, x), x, value=-1)
 
     def mean_curvature(self, x: Tensor) -> Tensor:
         return -self.dim * x

@@ -21,7 +21,7 @@ class DrivenPilot:
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
         self._equation, self._conditions, self._random = equation, conditions, random
         self._integrator = Integrator(equation, random)
-        self._n_chains = chain_count(equation.embedding._size, effort)
+        self._n_chains = chain_count(equation.embedding, effort)
         self._budget = _STEP_BUDGET * max(1.0, effort)
 
     def _advance(self, x: Tensor, duration: float) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._calculus import in_chunks
 from .._equation import Equation
+from .._geometry.embedding import Embedding
 from .._random import Random
 from .charts import log_mass
 from .cloud import Cloud, memory
@@ -22,9 +23,10 @@ _N_SNAPSHOTS = 8
 _NEGLIGIBLE = 1e-6
 
 
-def chain_count(size: int, effort: float) -> int:
-    """How many chains a pilot runs on points of ``size`` coordinates."""
-    base = 8192 if size <= 24 else 4096 if size <= 256 else min(2048, 2**21 // size)
+def chain_count(embedding: Embedding, effort: float) -> int:
+    """How many chains a pilot runs: fewer where each costs more."""
+    size, effort = embedding._size, effort / (2 if embedding._may_fail else 1)
+    base = 8192 if size <= 24 else 4096 if size <= 256 else min(2048, 2**20 // size)
     return max(256, int(base * effort) // 32 * 32)
 
 
@@ -34,7 +36,7 @@ class GibbsPilot:
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
         self._equation, self._embedding, self._random = equation, equation.embedding, random
         self._conditions, self._effort = conditions, effort
-        self._n_chains = chain_count(self._embedding._size, effort)
+        self._n_chains = chain_count(self._embedding, effort)
         self._exact_start = self._embedding._log_volume is not None
 
     def _chains(self, x: Tensor) -> Chains:
@@ -73,9 +75,10 @@ class GibbsPilot:
             cost = size * (size if self._equation.numerical_derivatives else 1)
             n = min(2**22 * self._effort / cost, 2**13 * 4 ** min(self._embedding.dim, 5))
             pieces = max(1, int(n * size) // 2**18)
-            for _ in range(pieces):
-                more = self._chains(self._embedding._seeds(int(n) // pieces + 1, self._random))
-                start = start.joined(more)
+            seeds = (
+                self._embedding._seeds(int(n) // pieces + 1, self._random) for _ in range(pieces)
+            )
+            start = start.joined(*map(self._chains, seeds))
         return scout(start)
 
     def _find_modes(self, chains: Chains, scouts: Chains) -> tuple[Chains, Tensor]:
@@ -130,7 +133,9 @@ class GibbsPilot:
                 break
             lag *= 2
         snapshots = []
-        n_snapshots = max(2, min(_N_SNAPSHOTS, 600 // (lag * n_leaps)))
+        # Where chains are few, for their cost, each is recorded more often.
+        wanted = _N_SNAPSHOTS * (1 if self._embedding._size <= 256 else 2)
+        n_snapshots = max(2, min(wanted, 600 // (lag * n_leaps)))
         for _ in range(n_snapshots + 1):
             for _ in range(lag):
                 chains.move(n_leaps, allowed=stays)

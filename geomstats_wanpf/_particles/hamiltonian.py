@@ -16,34 +16,47 @@ from .cloud import centred, group_means
 
 Target = Callable[[Tensor], tuple[Tensor, Tensor]]
 
+_CACHE_ENTRIES = 2**17
+
 
 def flat_target(x: Tensor) -> tuple[Tensor, Tensor]:
     return x.new_zeros(len(x)), torch.zeros_like(x)
 
 
 class Chains:
-    """Points with their log densities and gradients, and a step size for each."""
+    """Points with their log densities and gradients, and a step size for each.
 
-    def __init__(self, embedding: Embedding, target: Target, x: Tensor, random: Random) -> None:
+    ``divisible`` says that the target may be called on some of the rows alone.
+    """
+
+    def __init__(
+        self,
+        embedding: Embedding,
+        target: Target,
+        x: Tensor,
+        random: Random,
+        divisible: bool = True,
+    ) -> None:
         self.embedding, self.target, self.random = embedding, target, random
+        self._divisible = divisible
         self.x = x
         self.log_density, self.slope = target(x)
         self.step = x.new_full((len(x),), 0.7 * embedding._length / math.sqrt(embedding.dim))
 
-    def select(self, index: Tensor) -> Chains:
+    def select(self, index: Tensor | slice) -> Chains:
         chosen = copy.copy(self)
         chosen.x, chosen.log_density = self.x[index], self.log_density[index]
         chosen.slope, chosen.step = self.slope[index], self.step[index]
         return chosen
 
-    def joined(self, other: Chains) -> Chains:
+    def joined(self, *others: Chains) -> Chains:
         both = copy.copy(self)
         for name in ("x", "log_density", "slope", "step"):
-            setattr(both, name, torch.cat([getattr(self, name), getattr(other, name)]))
+            setattr(both, name, torch.cat([getattr(chains, name) for chains in (self, *others)]))
         return both
 
-    def move(self, n_leaps: int, power: float = 1.0, allowed: Field | None = None) -> Tensor:
-        """Take one step that leaves density**power invariant; return the acceptance chances."""
+    def _propose(self, n_leaps: int, power: float) -> Tensor:
+        """Replace the state by the end of a trajectory, and return its chance of acceptance."""
         embedding, x, slope = self.embedding, self.x, self.slope
         # Jitter breaks resonances, and its small steps serve the narrow parts of a law.
         step = self.step[:, None] * (1.3 - 1.2 * self.random.uniform(len(x), 1).square())
@@ -58,15 +71,24 @@ class Chains:
             if leap == n_leaps - 1:
                 x = embedding._polish(x)
             log_density, slope = self.target(x)
-        velocity = embedding._tangent(torch.addcmul(shift, kick, slope, value=0.5), x) / step
-        change = energy - dot(velocity, velocity)[:, 0] / 2 + power * log_density
-        chance = torch.where(valid, change.clamp(max=0).exp().nan_to_num(0.0), 0.0)
-        accept = self.random.uniform(len(x)) < chance
+        shift = embedding._tangent(torch.addcmul(shift, kick, slope, value=0.5), x)
+        change = energy - (dot(shift, shift) / step.square())[:, 0] / 2 + power * log_density
+        self.x, self.log_density, self.slope = x, log_density, slope
+        return torch.where(valid, change.clamp(max=0).exp().nan_to_num(0.0), 0.0)
+
+    def move(self, n_leaps: int, power: float = 1.0, allowed: Field | None = None) -> Tensor:
+        """Take one step that leaves density**power invariant; return the acceptance chances."""
+        n = len(self.x)
+        chunk = max(16, _CACHE_ENTRIES // self.x.shape[1]) if self._divisible else n
+        parts = [self.select(slice(row, row + chunk)) for row in range(0, n, chunk)]
+        chance = torch.cat([part._propose(n_leaps, power) for part in parts])
+        proposed = parts[0].joined(*parts[1:]) if parts[1:] else parts[0]
+        accept = self.random.uniform(n) < chance
         if allowed is not None:
-            accept &= allowed(x)
-        self.x = torch.where(accept[:, None], x, self.x)
-        self.slope = torch.where(accept[:, None], slope, self.slope)
-        self.log_density = torch.where(accept, log_density, self.log_density)
+            accept &= allowed(proposed.x)
+        self.x = torch.where(accept[:, None], proposed.x, self.x)
+        self.slope = torch.where(accept[:, None], proposed.slope, self.slope)
+        self.log_density = torch.where(accept, proposed.log_density, self.log_density)
         return chance
 
     def tune(self, chance: Tensor, groups: Tensor | None = None) -> None:
@@ -84,5 +106,6 @@ class Chains:
         x, step = self.x[:2048], self.step[:2048]
         deviations = x - x.mean(0) if labels is None else centred(x, labels[:2048])
         deviations = deviations / step[:, None]
-        width = (deviations @ widest_axes(deviations, 1, self.random)).std()
+        # Measured on other points than chose the axis: in high dimension, noise looks wide.
+        width = (deviations[::2] @ widest_axes(deviations[1::2], 1, self.random)).std()
         return max(1, min(most, math.ceil(1.4 * float(width))))

@@ -54,20 +54,21 @@ class Noise:
         """The rate at which noise carries a point around the manifold."""
         if self._equation.has_tensor:
             traces = self._equation.tensor(x, conditions).diagonal(dim1=1, dim2=2).sum(1)
-            return self.curvature_rate * float(traces.max()) / self._embedding.dim
+            return self.curvature_rate * float(traces.quantile(0.8)) / self._embedding.dim
         return self.curvature_rate * float(self._equation.variance(conditions).max())
 
     def longest_step(self, x: Tensor, conditions: Tensor) -> float:
         """The longest time for which one call stays accurate."""
         second_order = self._closed_form and not self._equation.has_tensor
-        return (0.08 if second_order else 0.01) / self.rate(x, conditions)
+        return (0.08 if second_order else 0.02) / self.rate(x, conditions)
 
     def __call__(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
         equation = self._equation
         if equation.has_tensor:
-            z = random.normal(len(x), 1, x.shape[1])
-            kick = self._embedding._tangent(dot(equation.tensor_root(x, conditions), z)[..., 0], x)
-            bend = equation.tensor_divergence(x, conditions)
+            root = equation.tensor_root(x, conditions)
+            kick = dot(root, random.normal(len(x), 1, x.shape[1]))[..., 0]
+            bend = equation.tensor_slope(x, random.normal(*x.shape), conditions)
+            kick = self._embedding._tangent(kick, x)
             return self._settled(x, math.sqrt(duration) * kick + duration / 2 * bend)
         variance = duration * equation.variance(conditions)
         if equation.order == 2:

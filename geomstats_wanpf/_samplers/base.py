@@ -7,7 +7,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,12 +53,12 @@ class State:
     seed: int
     #: None on a loaded sampler that lacks some of the user's functions, named in ``missing``.
     equation: Equation | None
-    initial: Initial | None = None
+    initial: Initial | None
+    #: The functions' values at some points, by which `load` recognises them.
+    fingerprints: dict[str, Tensor]
     missing: tuple[str, ...] = ()
     n_calls: int = 0
     normalizer: Normalizer | None = None
-    #: The functions' values at some points, by which `load` recognises them.
-    fingerprints: dict[str, Tensor] = field(default_factory=dict)
 
     def require(self, feature: str, names: tuple[str, ...] | None = None) -> None:
         lacking = [
@@ -151,11 +151,22 @@ class Sampler(BaseEstimator):
             _check_resumable(previous, metric, box, training.recipe)
             random = Random(random.seed() + len(previous.history["loss"]), device)
         seed = random.seed()
+        points, at = (rows[:8] for rows in equation.trial)
+        fingerprints = {"points": points, "conditions": at, **equation.fingerprints(points, at)}
         progress = Progress(training.n_steps, self.verbose, previous.history if previous else None)
 
         def keep(fit: Fit) -> None:
             self._state = State(
-                arguments, metric, box, device, fit, progress.history, seed, equation, initial
+                arguments,
+                metric,
+                box,
+                device,
+                fit,
+                progress.history,
+                seed,
+                equation,
+                initial,
+                fingerprints,
             )
 
         try:

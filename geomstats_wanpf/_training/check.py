@@ -20,7 +20,7 @@ from .survey import Site
 Generator: TypeAlias = Mixture | PaperNetwork
 
 _N_REPLICATES = 16
-_SIGNIFICANCE = 3.0
+_SIGNIFICANCE = 3.5
 _LEVELS = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)
 
 
@@ -45,16 +45,17 @@ def regression(features: Tensor, values: Tensor, ridge: float) -> Tensor:
 
 
 def replicate(
-    generator: Generator, unit: Tensor, noise: EvenNoise, random: Random
+    generator: Generator, unit: Tensor, n: int, noise: EvenNoise, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """One independent batch of weighted draws, stratified by component."""
-    count = generator.n_components
-    z = noise.draw(count)
+    """One independent batch of about ``n`` weighted draws, stratified by component."""
     if isinstance(generator, PaperNetwork):
-        x = generator.draw(z.shape[1], unit[None], random)[0]
-        return x, x.new_full((len(x),), 1 / len(x))
-    x, found = generator(torch.arange(count, device=z.device), unit.expand(count, -1), z)
-    weights = generator.weights(unit[None]).T * found / found.sum(1, keepdim=True).clamp(min=1)
+        x = generator.draw(n, unit[None], random)[0]
+        return x, x.new_full((n,), 1 / n)
+    shares = generator.weights(unit[None])[0]
+    n_rows = (shares * n / noise.n_points).round().long().clamp(min=1)
+    rows = torch.repeat_interleave(n_rows)
+    x, found = generator(rows, unit.expand(len(rows), -1), noise.draw(len(rows)))
+    weights = (shares / n_rows)[rows, None] * found / found.sum(1, keepdim=True).clamp(min=1)
     return x.flatten(0, 1), weights.flatten() / weights.sum()
 
 
@@ -109,6 +110,7 @@ class Reference:
             "a marginal distribution": below,
             "the log density": scalars[:, len(scalars[0]) - self._has_energy :],
         }
+        self._sizes = [part.shape[1] for part in parts.values()]
         self._names = [name for name, part in parts.items() for _ in range(part.shape[1])]
         return torch.cat(list(parts.values()), 1), generated
 
@@ -137,15 +139,24 @@ class Reference:
         self._variances = scatter.square().sum(0) + from_weights
 
     def compare(self, generator: Generator, n_draws: int = 32768) -> Finding:
-        per_component = max(16, n_draws // _N_REPLICATES // generator.n_components)
+        per_component = max(16, n_draws // _N_REPLICATES // (2 * generator.n_components - 1))
         size = self._equation.embedding._size
         noise = EvenNoise(size, 2 ** round(math.log2(per_component)), self._random)
         estimates = []
         for _ in range(_N_REPLICATES):
-            x, weights = replicate(generator, self._unit, noise, self._random)
+            x, weights = replicate(
+                generator, self._unit, n_draws // _N_REPLICATES, noise, self._random
+            )
             estimates.append(weights.to(self._dtype) @ self._scaled(self._observe(x, False)[0]))
         means = torch.stack(estimates).double()
         variances = self._variances + means.var(0) / _N_REPLICATES
+        # Each variance is itself noisy; none is let fall below the usual one of its kind.
+        usual = [
+            part.median().expand_as(part) for part in variances.split(self._sizes) if len(part)
+        ]
+        variances = torch.where(
+            variances > 0.4 * torch.cat(usual), variances.maximum(torch.cat(usual)), variances
+        )
         # What noise could explain is taken off; among hundreds of gaps, some are large by chance.
         excess = (means.mean(0) - self._means).square() - _SIGNIFICANCE**2 * variances
         excess = excess.nan_to_num(math.inf)
@@ -161,8 +172,7 @@ def references(equation: Equation, sites: list[Site], random: Random) -> list[Re
 
 @torch.no_grad()
 def findings(generator: Generator, against: list[Reference]) -> list[Finding]:
-    n_draws = 32768 if len(against) == 1 else 16384
-    return [reference.compare(generator, n_draws) for reference in against]
+    return [reference.compare(generator) for reference in against]
 
 
 def worst(found: list[Finding]) -> Finding:

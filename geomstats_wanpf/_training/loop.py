@@ -22,7 +22,8 @@ _WARM_UP = 15
 def _round(loss: WeakLoss, mixture: Mixture, n_steps: int, peak: float, progress: Progress) -> None:
     """One cosine cycle, in which the adversary moves after the first third."""
     parameters = [tensor.requires_grad_() for tensor in mixture.parameters()]
-    optimiser = Adam(parameters)
+    smoother = mixture.spline.smoother()
+    optimiser = Adam(parameters, smoother=None if smoother is None else smoother.to(mixture.device))
     try:
         for step in range(n_steps):
             if step == n_steps // 3 and step >= _WARM_UP:
@@ -64,6 +65,7 @@ def train(
     loss = WeakLoss(equation, mixture, targets, training, random)
     against = references(equation, _spaced(sites, equation.box.has_time), random)
     n_steps, peak = _FIRST_ROUND * (2 if len(equation.box) else 1), training.learning_rate
+    peak /= 2 if len(equation.box) else 1
     best, best_error = mixture, math.inf
     while progress.steps_left:
         _round(loss, mixture, min(n_steps, progress.steps_left), peak, progress)
@@ -72,7 +74,8 @@ def train(
         stalled = finding.error > 0.75 * best_error
         if finding.error <= best_error + finding.resolution:
             best, best_error = mixture.copy(), finding.error
-        if finding.error <= training.tolerance * (2 if len(equation.box) else 1) or stalled:
+        goal = training.tolerance * (1.5 if len(equation.box) else 1)
+        if finding.error <= goal or stalled:
             break
         n_steps, peak = 2 * n_steps, 0.7 * peak
     return best, targets.isolated

@@ -54,7 +54,7 @@ class WeakLoss:
             self._moments = Moments.of(self._frame, self._points)
         self._n_laws = min(len(targets), _LAWS_A_STEP)
         size = equation.embedding._size
-        budget = training.batch_size * min(2.0, self._n_laws**0.3) * min(1.0, (200 / size) ** 0.5)
+        budget = training.batch_size * min(2.0, self._n_laws**0.3) * min(1.0, (80 / size) ** 0.5)
         per_row = budget / (2 * self._n_laws * targets.n_rows) / (1.5 if self._timed else 1)
         self._noise = EvenNoise(size, 2 ** max(1, round(math.log2(per_row))), random)
         self._queue = torch.zeros(0, dtype=torch.long, device=equation.device)

@@ -41,7 +41,7 @@ class Training:
     """
 
     n_steps: int = 6000
-    tolerance: float = 0.006
+    tolerance: float = 0.01
     batch_size: int = 2048
     learning_rate: float = 0.01
     width: int = 32

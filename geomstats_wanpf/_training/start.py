@@ -24,7 +24,6 @@ from .survey import Site, Survey
 
 _FULL_SIZE, _FULL_PRODUCT_SIZE, _REDUCED_RANK = 256, 512, 16
 _MOST_COMPONENTS = 160
-_CLOSE_ENOUGH = 0.1
 
 
 class Starter:
@@ -36,6 +35,10 @@ class Starter:
         self._embedding, self._survey, self._random = equation.embedding, survey, random
         self._training, self._richness, self._timed = training, richness, equation.box.has_time
         size, is_product = self._embedding._size, len(self._embedding._factors()) > 1
+        # Training mends less where it is spread over many sites.
+        self._close_enough = 0.035 if len(equation.box) else 0.08
+        if self._embedding.dim > 4:  # There, more components add more noise than shape.
+            self._close_enough = 0.25
         self._basis = None
         if size > (_FULL_PRODUCT_SIZE if is_product else _FULL_SIZE):
             sites = survey.sites[:: max(1, len(survey.sites) // 6)]
@@ -92,7 +95,8 @@ class Starter:
             return self._fit(x, self._training.n_components)
         # A component needs enough particles for its covariance, and enough draws a step.
         rank = x.shape[1] if self._basis is None else _REDUCED_RANK
-        most = max(1, min(most, len(x) // (60 * rank), 256 // rank * 2**self._richness))
+        affordable = (100 // rank if self._basis is None else 1) * 4**self._richness
+        most = max(1, min(most, len(x) // (60 * rank), affordable, 32))
         least = min(most, 4**self._richness)
         best = self._fit(x, least)
         if least == most:
@@ -101,7 +105,7 @@ class Starter:
         expected = waves(x[None, :16384], None)[0][0].mean(0)
         best_mismatch = self._mismatch(best, waves, expected)
         for count in (c for c in (2, 4, 8, 16, 32) if least < c <= most):
-            if best_mismatch < _CLOSE_ENOUGH:
+            if best_mismatch < self._close_enough + 3 / min(len(x), 16384) ** 0.5:
                 break
             fit = self._fit(x, count)
             mismatch = self._mismatch(fit, waves, expected)
@@ -113,8 +117,7 @@ class Starter:
         parts = []
         for mode in range(cloud.n_modes):
             x = cloud.points[cloud.labels == mode]
-            most = _MOST_COMPONENTS // cloud.n_modes if cloud.n_modes <= 16 or self._richness else 1
-            part = self._fewest_that_fit(x, most)
+            part = self._fewest_that_fit(x, _MOST_COMPONENTS * 2**self._richness // cloud.n_modes)
             parts.append(self._fit(x, least) if len(part.weights) < least else part)
         sizes = torch.tensor([len(part.weights) for part in parts], device=cloud.labels.device)
         return Gaussians.joined(parts, cloud.mode_weights), torch.repeat_interleave(sizes)

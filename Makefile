@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+TORCH := 2.13.0
+
+.PHONY: demo test lint docs benchmark
+
+demo: $(VENV)/installed
+	$(BIN)/python examples/double_well.py figures
+
+test: $(VENV)/tools
+	GEOMSTATS_BACKEND=pytorch $(BIN)/python -m pytest -q -n 2 -m both_backends
+	GEOMSTATS_BACKEND=numpy $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/tools
+	$(BIN)/mkdocs build --strict
+
+benchmark: $(VENV)/installed
+	$(BIN)/python -m benchmarks.accuracy
+
+# Torch goes in first: left to the resolver, it would be the newest release, built for CUDA.
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q "torch==$(TORCH)+cpu" 2>/dev/null || $(BIN)/pip install -q "torch==$(TORCH)"
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/tools: $(VENV)/installed
+	$(BIN)/pip install -q -e ".[test,docs]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Saved samplers: one safetensors file each. The format is set out in docs/saving.md."""

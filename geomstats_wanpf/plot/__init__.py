@@ -1,0 +1,24 @@
+"""Pictures of samplers and their samples.
+
+Each function draws on the matplotlib axes ``ax`` and returns them. Given none, it makes a pyplot
+figure, in whichever backend is in use. ``source`` is a fitted sampler or an array of points.
+"""
+
+from ._evolution import animation, moments, snapshots
+from ._general import angle_pairs, diagnostics, loss, marginals
+from ._sphere import density, mollweide, overview, potential, sphere
+
+__all__ = [
+    "angle_pairs",
+    "animation",
+    "density",
+    "diagnostics",
+    "loss",
+    "marginals",
+    "mollweide",
+    "moments",
+    "overview",
+    "potential",
+    "snapshots",
+    "sphere",
+]

@@ -1,0 +1,50 @@
+"""Points and axes, from whatever a plotting function was given."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .._geometry.backend import from_backend
+from .._samplers.base import Sampler
+
+
+def points_of(source: Any, n_samples: int, conditions: dict[str, Any]) -> np.ndarray:
+    """Return the points (n, ...); a fixed seed leaves the sampler's own stream alone."""
+    if isinstance(source, Sampler):
+        sampler: Any = source
+        source = sampler.sample(n_samples, **{"random_state": 0, **conditions})
+    elif conditions:
+        raise TypeError(f"{sorted(conditions)} apply to a sampler, not to an array of points.")
+    points = from_backend(source).numpy()
+    if points.ndim < 2 or not len(points):
+        raise ValueError(f"Points must be shaped (n, *space.shape); got {points.shape}.")
+    return points
+
+
+def on_two_sphere(points: np.ndarray) -> bool:
+    return points.shape[1:] == (3,) and np.allclose(np.square(points).sum(1), 1, atol=1e-4)
+
+
+def one_axes(ax: Any, projection: str | None = None) -> Any:
+    if ax is None:
+        return plt.figure(layout="constrained").add_subplot(projection=projection)
+    if projection is not None and ax.name != projection:
+        raise ValueError(f"ax must be made with projection={projection!r}; it is {ax.name!r}.")
+    return ax
+
+
+def several_axes(axes: Any, count: int, projection: str | None = None) -> np.ndarray:
+    if axes is not None:
+        axes = np.ravel(np.array(axes, dtype=object))
+        if len(axes) < count:
+            raise ValueError(f"This picture needs {count} axes; got {len(axes)}.")
+        return axes[:count]
+    n_columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+    n_rows = -(-count // n_columns)
+    height = 2.2 if projection else 3.0
+    figure = plt.figure(figsize=(3.6 * n_columns, height * n_rows), layout="constrained")
+    made = [
+        figure.add_subplot(n_rows, n_columns, i + 1, projection=projection) for i in range(count)
+    ]
+    return np.array(made, dtype=object)

@@ -1,0 +1,113 @@
+"""Pictures of a law in time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+
+from .._geometry.backend import from_backend
+from ._common import on_two_sphere, one_axes, points_of, several_axes
+from ._sphere import mollweide
+
+
+def _times(sampler: Any, times: Sequence[float] | None, count: int, first: int) -> np.ndarray:
+    box = sampler._fitted.box
+    if not box.has_time:
+        raise ValueError("This picture needs a TransientWANPFSampler.")
+    return (
+        np.linspace(0, box.axes[0].high, count + first)[first:]
+        if times is None
+        else np.array(times)
+    )
+
+
+def _projection(sampler: Any, time: float, parameters: Any) -> str | None:
+    points = points_of(sampler, 8, {"t": time, "parameters": parameters})
+    return "mollweide" if on_two_sphere(points) else None
+
+
+def _snapshot(sampler: Any, ax: Any, time: float, n_samples: int, parameters: Any) -> None:
+    points = points_of(sampler, n_samples, {"t": time, "parameters": parameters})
+    if ax.name == "mollweide":
+        mollweide(points, ax)
+    else:
+        flat = points.reshape(len(points), -1)
+        reach = 1.05 * float(sampler._fitted.fingerprints["points"].norm(dim=1).max())
+        reach = 1.05 if np.abs(flat).max() <= 1 else max(reach, np.abs(flat).max())
+        ax.scatter(flat[:, 0], flat[:, 1], s=1.5, alpha=0.4, linewidths=0)
+        ax.set(
+            xlabel="coordinate 0", ylabel="coordinate 1", xlim=(-reach, reach), ylim=(-reach, reach)
+        )
+    ax.set_title(f"t = {time:.3g}")
+
+
+def snapshots(
+    sampler: Any,
+    axes: Any = None,
+    *,
+    times: Sequence[float] | None = None,
+    n_samples: int = 6000,
+    parameters: Any = None,
+) -> np.ndarray:
+    """Draw samples at several times: as maps on S^2, and by two coordinates elsewhere."""
+    chosen = _times(sampler, times, 4, 1)
+    axes = several_axes(axes, len(chosen), _projection(sampler, chosen[-1], parameters))
+    for ax, time in zip(axes, chosen, strict=True):
+        _snapshot(sampler, ax, time, n_samples, parameters)
+    return axes
+
+
+def moments(
+    sampler: Any,
+    observable: Callable[..., Any] | None = None,
+    ax: Any = None,
+    *,
+    times: Sequence[float] | None = None,
+    labels: Sequence[str] | None = None,
+    parameters: Any = None,
+) -> Any:
+    """Draw means against time, in bands of two standard errors; by default, of coordinates."""
+    chosen, ax = _times(sampler, times, 41, 0), one_axes(ax)
+    estimate = sampler.expectation(
+        observable or (lambda x: x.reshape(len(x), -1)[:, :4]),
+        t=chosen,
+        parameters=parameters,
+        n_samples=65536,
+        random_state=0,
+    )
+    means, errors = (
+        from_backend(a).reshape(len(chosen), -1).numpy().T
+        for a in (estimate.value, estimate.standard_error)
+    )
+    names = labels or [
+        f"{'observable' if observable else 'coordinate'} {i}" for i in range(len(means))
+    ]
+    for mean, error, name in zip(means, errors, names, strict=True):
+        (line,) = ax.plot(chosen, mean, label=name)
+        ax.fill_between(
+            chosen, mean - 2 * error, mean + 2 * error, color=line.get_color(), alpha=0.25
+        )
+    ax.set(xlabel="t", ylabel="mean")
+    ax.legend(frameon=False)
+    return ax
+
+
+def animation(
+    sampler: Any,
+    ax: Any = None,
+    *,
+    times: Sequence[float] | None = None,
+    n_samples: int = 4000,
+    parameters: Any = None,
+) -> FuncAnimation:
+    """Return a matplotlib animation of the law. Its dots are samples at each time, not paths."""
+    chosen = _times(sampler, times, 40, 0)
+    ax = one_axes(ax, _projection(sampler, chosen[-1], parameters) if ax is None else None)
+
+    def draw(time: float) -> list[Any]:
+        ax.clear()
+        _snapshot(sampler, ax, time, n_samples, parameters)
+        return list(ax.collections)
+
+    return FuncAnimation(ax.figure, draw, frames=list(chosen), interval=100)

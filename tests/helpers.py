@@ -1,0 +1,40 @@
+import warnings
+from functools import cache
+
+import numpy as np
+from geomstats.geometry.hypersphere import Hypersphere
+
+from benchmarks.moving_problems import FAMILIES, TRANSIENT
+from benchmarks.steady_problems import PROBLEMS
+from geomstats_wanpf import ConvergenceWarning, Training, TransientWANPFSampler, WANPFSampler
+
+S2 = Hypersphere(2)
+NORTH = [0.0, 0.0, 1.0]
+
+
+def sampler_for(space, **arguments):
+    kind = TransientWANPFSampler if "initial" in arguments else WANPFSampler
+    return kind(space, **{"random_state": 0, **arguments})
+
+
+@cache
+def solved(name):
+    """A reference problem, and a sampler fitted to it on defaults."""
+    problem = {**PROBLEMS, **TRANSIENT, **FAMILIES}[name]()
+    return problem, sampler_for(problem.space, **problem.arguments).fit()
+
+
+def rough_fit(space=S2, **arguments):
+    """A quick fit, for tests that do not look at accuracy."""
+    arguments.setdefault("training", Training(n_steps=10, pilot_effort=0.1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return sampler_for(space, **arguments).fit()
+
+
+def assert_follows(problem, sampler, law=None, limit=0.02, distance=0.01, n=400_000, **at):
+    values = problem.observe(np.asarray(sampler.sample(n, random_state=1, **at)))
+    law = law or problem.law
+    assert law.error(values) < limit, at
+    assert law.distance(values) < distance, at
+    return values

@@ -1,0 +1,147 @@
+"""L f of every kind of test function, against autograd on the definition of L."""
+
+import numpy as np
+import pytest
+import torch
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.nfold_manifold import NFoldManifold
+from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.stiefel import Stiefel
+
+from benchmarks.spaces import Ellipsoid, torus
+from geomstats_wanpf import WANPFSampler
+from geomstats_wanpf._conditions import Box
+from geomstats_wanpf._equation import Equation
+from geomstats_wanpf._probes.bank import Bank, frame_around
+from geomstats_wanpf._probes.moments import Moments
+from geomstats_wanpf._random import Random
+from geomstats_wanpf._samplers.problem import read_geometry
+
+from .helpers import S2
+
+NOWHERE = torch.zeros(1, 0, dtype=torch.float64)
+
+
+def drift(x):
+    return x.flatten(1).roll(1, 1).sin().reshape(x.shape)
+
+
+def tensor(x):
+    v = x.flatten(1).roll(2, 1).cos()
+    return (2 + v[:, :1, None]) * torch.eye(v.shape[1]) + v[:, :, None] * v[:, None]
+
+
+def gradient(values, x):
+    return torch.autograd.grad(values.sum(), x, create_graph=True)[0]
+
+
+def by_definition(embedding, f, x, spread):
+    """(1/2) div(T grad f) + b . grad f, where the divergence is the trace of P D."""
+    x = x.clone().requires_grad_()
+    p = embedding.projector(embedding._unflatten(x))
+    slope = p @ gradient(f(x), x)[:, :, None]
+    flux = (p @ spread(x) @ slope)[:, :, 0]
+    divergence = sum((gradient(flux[:, i], x) * p[:, i]).sum(1) for i in range(x.shape[1]))
+    return divergence / 2 + (drift(x) * slope[:, :, 0]).sum(1)
+
+
+def setting(space, kind="auto", metric="embedding", **arguments):
+    equation = Equation(
+        read_geometry(space, metric), Box(), torch.device("cpu"), drift=drift, **arguments
+    )
+    x = equation.embedding._seeds(400, Random(5))
+    frame = frame_around(equation, [x], NOWHERE, Random(0))
+    frame.dtype = torch.float64
+    return equation, frame, Bank.draw(equation, frame, [x], 12, kind, Random(0)), x[:4]
+
+
+def assert_bank_matches(equation, bank, x, spread):
+    found = bank(equation.operator(x[None], NOWHERE))[1][0]
+    mix = Random(1).normal(found.shape[1])
+    expected = by_definition(equation.embedding, lambda y: bank.values(y[None])[0] @ mix, x, spread)
+    assert torch.allclose(found @ mix, expected, rtol=1e-4, atol=1e-4)
+
+
+CASES = [
+    (Hypersphere(1), "both"),
+    (S2, "both"),
+    (Hypersphere(5), "both"),
+    (torus(3), "auto"),
+    (NFoldManifold(S2, 3), "auto"),
+    (SpecialOrthogonal(3), "auto"),
+]
+
+
+@pytest.mark.parametrize(("space", "kind"), CASES)
+def test_isotropic(space, kind):
+    equation, _, bank, x = setting(space, kind, sigma=0.7)
+    assert_bank_matches(equation, bank, x, lambda y: 0.49 * torch.eye(y.shape[1], dtype=y.dtype))
+
+
+@pytest.mark.parametrize(("space", "kind"), CASES)
+def test_with_a_tensor(space, kind):
+    equation, _, bank, x = setting(space, kind, diffusion=tensor)
+    assert_bank_matches(equation, bank, x, tensor)
+
+
+def test_canonical_stiefel_metric():
+    def spread(y):
+        frame, identity = y.reshape(-1, 4, 2), torch.eye(2, dtype=y.dtype)
+        left = torch.eye(4) + frame @ frame.mT
+        return torch.einsum("nij,ab->niajb", left, identity).reshape(-1, 8, 8)
+
+    equation, _, bank, x = setting(Stiefel(4, 2), metric="space")
+    assert_bank_matches(equation, bank, x, spread)
+
+
+def test_scaled_metrics():
+    circle = Hypersphere(1)
+    circle.equip_with_metric(ScalarProductMetric(circle, 2.0))
+    space = NFoldManifold(circle, 2)
+    space.equip_with_metric(type(space.metric), scales=np.array([1.0, 3.0]))
+    equation, _, bank, x = setting(space, metric="space")
+    assert_bank_matches(equation, bank, x, lambda y: torch.diag(1 / y.new_tensor([2, 2, 6, 6])))
+
+
+def test_moments_are_unbiased():
+    equation, frame, _, x = setting(Hypersphere(4))
+    moments, many = Moments.of(frame, [x]), x[:1].expand(200_000, -1)[None]
+    weights = torch.full((1, 1, 200_000), 1 / 200_000, dtype=torch.float64)
+    found = moments(many, weights, equation.operator(many, NOWHERE), Random(0).normal(*many.shape))[
+        1
+    ]
+    for index in (0, 5, 6):
+        expected = by_definition(
+            equation.embedding,
+            lambda y, i=index: moments(y[None], y.new_ones(1, 1, 1), None, y)[0][0, :, i],
+            x[:1],
+            lambda y: torch.eye(5, dtype=y.dtype),
+        )
+        assert float(found[0, 0, index]) == pytest.approx(float(expected.detach()), abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("space", "arguments", "message"),
+    [
+        (S2, {"diffusion": lambda x: -torch.eye(3).expand(len(x), 3, 3)}, "positive definite"),
+        (S2, {"diffusion": lambda x: torch.ones(len(x), 3, 3)}, "positive definite"),
+        (S2, {"diffusion": lambda x: torch.ones(len(x), 3, 3).triu()}, "not symmetric"),
+        (S2, {"diffusion": lambda x: x}, r"diffusion must return shape \(\d+, 3, 3\)"),
+        (S2, {"diffusion": tensor, "fractional_order": 1.5}, "isotropic"),
+        (S2, {"fractional_order": 2.5}, r"\(0, 2\]"),
+        (SpecialOrthogonal(3), {"fractional_order": 1.5}, "spheres and tori"),
+        (Ellipsoid(), {"metric": "space"}, "Ellipsoid, which has no metric"),
+        (S2, {"metric": "round"}, "'embedding' or 'space'"),
+    ],
+)
+def test_refused_operators(space, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        WANPFSampler(space, **arguments).fit()
+
+
+def test_an_unknown_metric_is_refused_by_name():
+    space = Hypersphere(2)
+    space.equip_with_metric(type("OddMetric", (type(space.metric),), {}))
+    with pytest.raises(ValueError, match="OddMetric"):
+        WANPFSampler(space, metric="space").fit()

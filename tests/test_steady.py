@@ -1,0 +1,52 @@
+"""Default fits against exact laws. The whole table is a benchmark."""
+
+import numpy as np
+import pytest
+
+from benchmarks import steady_problems
+
+from .helpers import assert_follows, sampler_for, solved
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "S9 uniform",
+        "S2 k=500",
+        "T2 coupled",
+        "T8 chain",
+        "SO3 uniform",
+        "SO3 Fisher",
+        "Stiefel(5,2)",
+        "Grassmannian(3,1)",
+        "washboard",
+        "rods Pe=100",
+        "S9 Bingham",
+        "five unequal modes",
+        "3% narrow mode",
+        "thin ridge",
+        "fractional well",
+        "varying diffusion",
+    ],
+)
+def test_reference_problem(name):
+    problem, sampler = solved(name)
+    assert_follows(problem, sampler)
+    assert sampler.report_.converged
+    assert problem.space.belongs(sampler.sample(20_000)).all()
+
+
+@pytest.mark.parametrize(
+    ("dim", "kappa", "axis"),
+    [(1, 0.0, 0), (1, 800.0, 0), (1, -800.0, 0), (2, 1e-8, 1), (2, -800.0, 2), (2, 1e7, 1)],
+)
+def test_extreme_concentrations_on_the_axes(dim, kappa, axis):
+    problem = steady_problems.von_mises_fisher(dim, kappa, np.eye(dim + 1)[axis])
+    assert_follows(problem, sampler_for(problem.space, **problem.arguments).fit())
+
+
+def test_high_dimension():
+    problem = steady_problems.von_mises_fisher(299, 300, steady_problems.unit_vectors(1, 300, 3)[0])
+    sampler = sampler_for(problem.space, **problem.arguments).fit()
+    values = assert_follows(problem, sampler, limit=0.03, distance=0.02, n=100_000)
+    assert problem.law.deviation_error(values) < 0.03
