@@ -6,7 +6,7 @@ TORCH := 2.13.0
 .PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/installed
-	$(BIN)/python examples/double_well.py figures
+	$(BIN)/python -m examples.double_well
 
 test: $(VENV)/tools
 	GEOMSTATS_BACKEND=pytorch $(BIN)/python -m pytest -q -n 2 -m both_backends

@@ -75,11 +75,18 @@ def sphere_grid(n=600):
     return points, np.repeat(weights, 2 * n) * np.pi / n
 
 
+def lattice(n=832_040, stride=514_229):
+    """A Fibonacci lattice in the unit square. Unlike a grid, it leaves no steps in a CDF."""
+    return midpoints(0, 1, n), (np.arange(n) * stride % n + 0.25) / n
+
+
 def gibbs_on_sphere(log_density, observe):
     """Return the law of the observables on S^2, and log Z."""
-    points, areas = sphere_grid()
+    u, v = lattice()
+    z, phi = 2 * u - 1, 2 * np.pi * v
+    points = np.stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z], 1)
     logs = log_density(points)
-    weights = areas * np.exp(logs - logs.max())
+    weights = 4 * np.pi / len(z) * np.exp(logs - logs.max())
     return Law.weighted(observe(points), weights), float(np.log(weights.sum()) + logs.max())
 
 
@@ -127,9 +134,9 @@ def bingham_squares(concentrations):
     return Law.moments(second, np.sqrt(fourth - second**2))
 
 
-def surface_grid(position, n=700):
+def surface_grid(position):
     """Points of the surface position(u, v), for u and v in [0, 1], and their areas."""
-    u, v = (g.ravel() for g in np.meshgrid(midpoints(0, 1, n), midpoints(0, 1, n + 1)))
+    u, v = lattice()
     h = 1e-6
     along_u = position(u + h, v) - position(u - h, v)
     along_v = position(u, v + h) - position(u, v - h)

@@ -72,5 +72,10 @@ class Spectral:
     def law(self, coefficients, observe, n=400):
         points, areas = sphere_grid(n)
         legendre, _, wave, _ = self._factors(*self._angles(points, n))
-        density = ((legendre.T * coefficients) @ wave).ravel()
+        # Each latitude is turned by its own angle, so that a CDF has no steps along meridians.
+        turns = np.arange(n)[:, None] * 0.618034 % 1 * np.pi / n
+        spectrum = np.fft.rfft((legendre.T * coefficients) @ wave)
+        density = np.fft.irfft(spectrum * np.exp(1j * turns * np.arange(n + 1))).ravel()
+        turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * turns.repeat(2 * n))
+        points = np.stack([turned.real, turned.imag, points[:, 2]], 1)
         return Law.weighted(observe(points), density * areas)

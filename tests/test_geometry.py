@@ -39,7 +39,7 @@ def preshapes(k, m):
 
 
 def by_area(surface):
-    points, areas = exact.surface_grid(surface.position, 300)
+    points, areas = exact.surface_grid(surface.position)
     return points[np.random.default_rng(0).choice(len(points), N, p=areas / areas.sum())]
 
 

@@ -6,11 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._calculus import (
-    differenced,
-    norm,
-    with_gradient,
-)
+from .._calculus import differenced, dot, eye, norm, with_gradient
 from .._errors import RetractionError
 from .._random import Random
 from .embedding import Embedding

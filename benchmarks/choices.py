@@ -1,0 +1,178 @@
+"""Ratios within one run: python -m benchmarks.choices [names of the functions below]"""
+
+import sys
+
+import numpy as np
+import torch
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+
+from geomstats_wanpf import Training, adapt, simulate
+
+from . import steady_problems as steady
+from .moving_problems import FAMILIES, NORTH
+from .spaces import Ellipsoid
+from .spectral import Spectral
+from .steady_problems import PROBLEMS
+from .tools import fit, header, row, timed
+
+
+def error(problem, sampler, n=1_000_000):
+    return problem.law.error(problem.observe(sampler.sample(n)))
+
+
+def paper():
+    problem = PROBLEMS["double well"]()
+    header("Recipe", "Seed", "P(x > 0)", "Error", "Fit, s", "Verdict")
+    for title, training in (("paper", Training.paper()), ("default", None)):
+        for seed in range(3):
+            sampler, seconds = fit(problem, seed, training=training)
+            share = (sampler.sample(10**6)[:, 0] > 0).mean()
+            row(
+                title,
+                seed,
+                f"{share:.3f}",
+                f"{error(problem, sampler):.3f}",
+                f"{seconds:.1f}",
+                sampler.report_.verdict,
+            )
+
+
+def harmonics():
+    """Each kind gets the steps that fit in the time of 300 steps with waves."""
+    kinds = ("waves", "harmonics", "both")
+    header("Problem", *kinds)
+    for name in ("tilted well", "S2 k=500", "S9 k=10", "rods Pe=50"):
+        problem, cells = PROBLEMS[name](), []
+
+        def run(kind, n_steps, problem=problem):
+            return fit(problem, training=Training(n_steps=n_steps, test_functions=kind))
+
+        idle = run("waves", 0)[1]
+        trials = {kind: run(kind, 300) for kind in kinds}
+        for kind in kinds:
+            n_steps = min(300, round(300 * (trials["waves"][1] - idle) / (trials[kind][1] - idle)))
+            sampler = trials[kind][0] if n_steps == 300 else run(kind, n_steps)[0]
+            cells.append(
+                f"{error(problem, sampler, 3_000_000):.4f}; {sampler.report_.error:.3f} ({n_steps})"
+            )
+        row(name, *cells)
+
+
+def fallbacks():
+    training = Training(n_steps=300)
+    sphere, high = PROBLEMS["S2 k=2"](), PROBLEMS["S9 k=10"]()
+    cases = {
+        "S2, derived geometry": (sphere, {"space": adapt(sphere.space, closed_form=False)}),
+        "S2, NumPy function": (sphere, {"log_density": lambda x: 2 * np.asarray(x)[:, 0]}),
+        "S9, NumPy function": (high, {"log_density": lambda x: 10 * np.asarray(x)[:, 0]}),
+    }
+    header("Case", "Error", "Fit time, over the closed form with autograd", "Draw time, likewise")
+    for title, (problem, change) in cases.items():
+        (plain, base), (other, seconds) = (
+            fit(problem, training=training, **c) for c in ({}, change)
+        )
+        draws = [timed(sampler.sample, 10**6)[1] for sampler in (plain, other)]
+        row(
+            title,
+            f"{error(problem, other):.3f}",
+            f"{seconds / base:.1f}",
+            f"{draws[1] / draws[0]:.1f}",
+        )
+
+
+def order():
+    """The bias of a mean after one unit of time, at steps that halve."""
+    solver, up = Spectral(20, 2**0.5), torch.tensor(NORTH)
+    path = solver.evolve([(lambda t: 1, lambda x: 3 * NORTH + 0 * x)], NORTH, [1.0])
+    field = {"initial": NORTH, "drift": lambda x: 3 * up.expand(x.shape), "sigma": 2**0.5}
+    cases = {
+        "S2 in a field": (
+            steady.Hypersphere(2),
+            field,
+            2,
+            solver.law(path[0], lambda x: x).mean[2],
+            0.5,
+        ),
+        "heat on SO(3)": (
+            SpecialOrthogonal(3),
+            {"initial": np.eye(3), "sigma": 1.5},
+            8,
+            np.exp(-1.125),
+            1.0,
+        ),
+        "heat on a derived S2": (
+            Ellipsoid((1.0, 1.0, 1.0)),
+            {"initial": NORTH},
+            2,
+            np.exp(-1),
+            0.25,
+        ),
+    }
+    header("Case", "Steps", "Bias", "Order")
+    for title, (space, arguments, column, exact, longest) in cases.items():
+        steps, biases = longest / np.array([1, 2, 4]), []
+        for step in steps:
+            x = simulate(
+                space, times=[1.0], n_paths=500_000, step_size=step, random_state=0, **arguments
+            )
+            biases.append(abs(x.reshape(len(x), -1)[:, column].mean() - exact))
+        slope = np.polyfit(np.log(steps), np.log(biases), 1)[0]
+        row(
+            title,
+            ", ".join(f"{h:g}" for h in steps),
+            ", ".join(f"{b:.4f}" for b in biases),
+            f"{slope:.1f}",
+        )
+
+
+def families():
+    singles = {
+        "rods, Pe 0 to 50": "rods Pe=10",
+        "S9, k 0.5 to 50": "S9 k=10",
+        "double well, tilt -0.2 to 0.2": "tilted well",
+    }
+    header("Family", "Fit, s", "One fit, s", "Ratio")
+    fitted = {}
+    for name, single in singles.items():
+        fitted[name], one = fit(FAMILIES[name]()), fit(PROBLEMS[single]())[1]
+        row(name, f"{fitted[name][1]:.1f}", f"{one:.1f}", f"{fitted[name][1] / one:.1f}")
+    sweep(*fitted["rods, Pe 0 to 50"])
+
+
+def sweep(family, fit_time, n=40_000):
+    """100 Peclet numbers. Separate fits and simulations are timed at four of them, and scaled."""
+    values = np.linspace(0, 50, 100)
+    draws, seconds = timed(lambda: [family.sample(n, parameters={"pe": pe}) for pe in values])
+    totals, errors = np.array([fit_time + seconds, 0, 0]), np.zeros(3)
+    for index in (12, 37, 62, 87):
+        problem = steady.rods(values[index])
+        separate = timed(lambda p=problem: fit(p)[0].sample(n))
+        # About five relaxation times.
+        end = 5 / (6 + values[index] ** (2 / 3))
+        paths = timed(
+            simulate,
+            problem.space,
+            initial="uniform",
+            times=[end],
+            n_paths=n,
+            drift=problem.arguments["drift"],
+            sigma=2**0.5,
+        )
+        totals[1:] += 25 * np.array([separate[1], paths[1]])
+        found = [
+            problem.law.error(problem.observe(x))
+            for x in (draws[index], separate[0], paths[0][:, 0])
+        ]
+        errors = np.maximum(errors, found)
+    header("100 values, 40,000 points each", "Seconds", "Ratio", "Worst error")
+    for title, total, worst in zip(
+        ("one family", "separate fits", "simulate"), totals, errors, strict=True
+    ):
+        row(title, f"{total:.0f}", f"{total / totals[0]:.1f}", f"{worst:.3f}")
+
+
+if __name__ == "__main__":
+    fit(PROBLEMS["S1 k=2"]())  # Imports are not charged to the first case.
+    parts = {f.__name__: f for f in (paper, harmonics, fallbacks, order, families)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

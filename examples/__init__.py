@@ -1,0 +1,21 @@
+"""Worked examples. Run one from the top of the checkout: python -m examples.double_well"""
+
+from pathlib import Path
+
+import numpy as np
+
+
+def save(axes, folder, name):
+    """Write the figure that holds these axes."""
+    path = Path(folder) / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.ravel(axes)[0].figure.savefig(path, dpi=80)
+    print(f"Wrote {path}")
+
+
+def compare(names, ours, exact):
+    """Print our values beside the exact ones, and return the largest gap."""
+    print(f"{'':<16}{'ours':>12}{'exact':>12}")
+    for name, a, b in zip(names, ours, exact, strict=True):
+        print(f"{name:<16}{a:>12.6f}{b:>12.6f}")
+    return float(np.abs(np.subtract(ours, exact)).max())

@@ -1,0 +1,30 @@
+"""Heat turns a single-domain magnet over its anisotropy barrier."""
+
+from pathlib import Path
+
+from geomstats.geometry.hypersphere import Hypersphere
+
+from benchmarks import moving_problems
+from geomstats_wanpf import TransientWANPFSampler, plot
+
+from . import compare, save
+
+
+def main(folder="figures"):
+    sampler = TransientWANPFSampler(
+        Hypersphere(2),
+        initial=[0.0, 0.0, 1.0],
+        end_time=5.0,
+        potential=lambda x: -5 * x[:, 2] ** 2,
+        sigma=2**0.5,
+        random_state=0,
+    ).fit()
+    spectral = {at["t"]: law.mean[2] for at, law in moving_problems.nanomagnet().solve()}
+    means = sampler.expectation(lambda x: x[:, 2], t=list(spectral)).value
+    save(plot.snapshots(sampler, times=[0.02, 0.5, 2, 5]), folder, "nanomagnet.png")
+    plot.animation(sampler).save(Path(folder) / "nanomagnet.gif", writer="pillow", dpi=60)
+    return compare([f"E z, t = {t:.2f}" for t in spectral], means, list(spectral.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+site_name: geomstats_wanpf
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false }
+            inherited_members: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+nav:
+  - Tutorial: index.md
+  - Spaces: spaces.md
+  - Functions and operators: equations.md
+  - Time and paths: time.md
+  - Families and gradients: families.md
+  - Reports and warnings: report.md
+  - Settings: settings.md
+  - Saving: saving.md
+  - The operator and the paper: operator.md
+  - Method: method.md
+  - Accuracy: accuracy.md
+  - Speed: speed.md
+  - Limits: limits.md
+  - Architecture: architecture.md
+  - API: api.md

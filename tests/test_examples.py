@@ -1,0 +1,28 @@
+import importlib
+import pkgutil
+
+import pytest
+
+import examples
+
+# The most that each example may be from its independent answer.
+LIMITS = {
+    "cities": 0.015,
+    "double_well": 0.003,
+    "heat_on_rotations": 0.01,
+    "inverse_shear": 3,
+    "nanomagnet": 0.01,
+    "own_surface": 0.008,
+    "rods_family": 0.005,
+    "rods_in_shear": 1e-4,
+    "rotation_posterior": 0.005,
+    "shear_start_up": 0.005,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [module.name for module in pkgutil.iter_modules(examples.__path__)]
+)
+def test_example(name, tmp_path):
+    assert importlib.import_module(f"examples.{name}").main(tmp_path) < LIMITS[name]
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
