@@ -9,8 +9,8 @@ from .tools import fit, header, in_processes, row, timed
 
 N = 400_000
 ONE_MODE = [
-    "S9 uniform", "S1 k=2", "S2 k=2", "S2 k=500", "S9 k=10", "T2 coupled", "T8 chain", "SO3 uniform",
-    "SO3 Fisher", "Stiefel(5,2)", "Grassmannian(3,1)", "ellipsoid", "ring",
+    "S9 uniform", "S1 k=2", "S2 k=2", "S2 k=500", "S9 k=10", "T2 coupled", "T8 chain",
+    "SO3 uniform", "SO3 Fisher", "Stiefel(5,2)", "Grassmannian(3,1)", "ellipsoid", "ring",
 ]  # fmt: skip
 OTHERS = [
     "rods Pe=10",

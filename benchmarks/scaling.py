@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from geomstats_wanpf import Training
+from geomstats_wanpf._particles.cloud import Cloud
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._training.loss import WeakLoss
 from geomstats_wanpf._training.optimiser import Adam
 from geomstats_wanpf._training.survey import Site
-from geomstats_wanpf._particles.cloud import Cloud
 from geomstats_wanpf._training.targets import Targets
 
 from .steady_problems import unit_vectors, von_mises_fisher

@@ -94,7 +94,7 @@ class Box:
         for name in given:
             if name not in self.parameter_names:
                 raise ValueError(
-                    f"Unknown parameter {name!r}; this sampler has {self.parameter_names or 'none'}."
+                    f"Unknown parameter {name!r}; the fit has {self.parameter_names or 'none'}."
                 )
         if self.has_time:
             given[TIME] = t
@@ -137,7 +137,7 @@ def _read_value(axis: Axis, value: Any, n: int) -> Tensor:
     )
     if not inside.all():
         raise ValueError(
-            f"{title} is {float(column.detach()[~inside][0]):g}, outside the fitted range {bounds}. "
-            "Fit again with a range that holds it."
+            f"{title} is {float(column.detach()[~inside][0]):g}, outside the fitted range "
+            f"{bounds}. Fit again with a range that holds it."
         )
     return column

@@ -16,9 +16,9 @@ class _Promoting(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        device = next((a for a in args if isinstance(a, cls)), None)
+        own = next((a for a in args if isinstance(a, cls)), None)
         with torch._C.DisableTorchFunctionSubclass():
-            device = None if device is None else device.device
+            device = None if own is None else own.device
             args = _promote(tuple(args), device)
             kwargs = {name: _promote(value, device) for name, value in (kwargs or {}).items()}
         return super().__torch_function__(func, types, args, kwargs)

@@ -31,7 +31,7 @@ def test_agrees_with_the_exact_law(name):
 def test_second_order_in_the_step():
     problem = TRANSIENT["nanomagnet"]()
     errors = [abs(run(problem, [2.0], step_size=h)[:, 0, 2].mean() - 0.683326) for h in (0.2, 0.1)]
-    assert 2.5 < errors[0] / errors[1]
+    assert errors[0] / errors[1] > 2.5
 
 
 def test_fractional_heat_on_a_torus():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -72,8 +72,10 @@ class Gaussians:
 
     def responsibilities(self, x: Tensor) -> Tensor:
         """The share (n, K) of each component in each point."""
-        if len(self.weights) == 1:
-            return x.new_ones(len(x), 1)
+        return x.new_ones(len(x), 1) if len(self.weights) == 1 else self.scores(x).softmax(1)
+
+    def scores(self, x: Tensor) -> Tensor:
+        """The log of each component's weighted density (n, K), up to a constant."""
         y, centres = (
             (x, self.means) if self.basis is None else (x @ self.basis, self.means @ self.basis)
         )
@@ -88,7 +90,7 @@ class Gaussians:
             ..., 0
         ]
         constants = (self.weights + 1e-5).log() - root.diagonal(dim1=1, dim2=2).log().sum(1)
-        return (constants - dot(whitened, whitened)[..., 0] / 2).softmax(1)
+        return constants - dot(whitened, whitened)[..., 0] / 2
 
     def refined(self, x: Tensor, point_weights: Tensor, n_rounds: int) -> Gaussians:
         """Run rounds of expectation-maximisation."""
@@ -97,6 +99,19 @@ class Gaussians:
             shares = current.responsibilities(x) * point_weights[:, None]
             current = Gaussians.matching(x, shares, self.basis, current)
         return current
+
+    def carried(self, before: Gaussians, after: Gaussians, padding: float = 1e-3) -> Gaussians:
+        """Apply an affine map that takes one single Gaussian to another."""
+        if self.basis is not None:
+            return replace(self, means=self.means + after.means - before.means)
+        # Padding keeps the thin normal directions, which turn, from stretching anything.
+        roots = [
+            matrix_root(c + padding * c.trace() * eye(len(c), c))
+            for c in (before.covariances[0], after.covariances[0])
+        ]
+        linear = roots[1] @ torch.linalg.pinv(roots[0], hermitian=True)
+        means = after.means + (self.means - before.means) @ linear.T
+        return replace(self, means=means, covariances=linear @ self.covariances @ linear.T)
 
     def rows(self, embedding: Embedding, order: Tensor | None) -> Tensor:
         """Return each component as a row of the generator's ``start`` table."""

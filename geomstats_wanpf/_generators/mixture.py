@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from .._calculus import dot
+from .._calculus import dot, eye
 from .._errors import RetractionError
 from .._geometry.embedding import Embedding
 from .._random import Random
 from .spline import Spline
 
 _N_RADIAL = 3
+_MANY_AXES = 12
 TRAINED = ("adjust", "logits", "first", "second", "second_bias", "last")
 
 
@@ -79,7 +80,7 @@ class Mixture:
         return mixture
 
     def _adjust_sizes(self, width: int) -> list[int]:
-        rest = 0 if self._basis is None else self.embedding._size + 1
+        rest = 2 if self._basis is None else self.embedding._size + 1
         return [width, self._rank, self._rank**2, _N_RADIAL * len(self._leaves), rest]
 
     @property
@@ -146,12 +147,20 @@ class Mixture:
             start[:, None, :size],
             start[:, size : size + rank**2].unflatten(1, (rank, rank)),
         )
-        mix = mix.unflatten(1, (rank, rank)) / math.sqrt(rank)
+        # Steps on many entries add up, so those off the diagonal are made smaller.
+        mix = mix.unflatten(1, (rank, rank)) * (eye(rank, mix) / 4 + 1 / math.sqrt(rank))
         z = self._reshaped(z, radial)
         if "order" in self.tensors:
             return self._factor_by_factor(z, mean, factor, shift, mix, bias)
         y = z if self._basis is None else z @ self._basis.float()
-        u = torch.baddbmm(y + self._network(y, bias), y, mix.mT) + shift[:, None]
+        if self._basis is None and rank > _MANY_AXES:
+            # Among many axes, the wide ones feel the curvature, so the network looks at those.
+            typical = (factor.square().sum((1, 2), keepdim=True) / rank + 1e-40).sqrt()
+            lens = (factor / typical).float()
+            bend = self._network(y @ lens, bias) @ lens
+        else:
+            bend = self._network(y, bias)
+        u = torch.baddbmm(y + bend, y, mix.mT) + shift[:, None]
         # Single precision suffices for the deviation from the mean, however narrow the law.
         deviation = u @ factor.float().mT
         if self._basis is not None:
@@ -161,7 +170,25 @@ class Mixture:
             deviation = torch.addcmul(
                 deviation @ across, z + rest[:, None, :-1] / 4 - y @ across, scale
             )
+        elif rank > _MANY_AXES and len(self._leaves) == 1 and len(self.embedding.shape) == 1:
+            deviation = self._steered(deviation, mean, factor, rest)
         return self.embedding._settle(deviation.double().add_(mean))
+
+    def _steered(self, deviation: Tensor, mean: Tensor, factor: Tensor, gains: Tensor) -> Tensor:
+        """Close the gap to the manifold mainly along the wide axes, as conditioning would.
+
+        The retraction alone rescales the narrow axes too, which fattens their tails.
+        """
+        v = deviation.double().add_(mean)
+        x, found = self.embedding._settle(v)
+        gap = (x - v).float() * found[..., None]
+        second = factor @ factor.mT + mean.mT @ mean
+        scale = second.diagonal(dim1=1, dim2=2).sum(1) / second.square().sum((1, 2))
+        gain = (
+            2 * gains[:, None, :1]
+            + 2 * gains[:, None, 1:] * dot(gap, x.float()) / self.embedding._length
+        )
+        return torch.addcmul(deviation, gain, gap @ (second * scale[:, None, None]).float())
 
     def _factor_by_factor(
         self, z: Tensor, mean: Tensor, factor: Tensor, shift: Tensor, mix: Tensor, bias: Tensor

@@ -63,7 +63,8 @@ def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
 
     Examples
     --------
-    >>> egg = from_constraint(lambda x: (x / torch.tensor([3, 2, 1])).square().sum(1) - 1, [3, 0, 0])
+    >>> axes = torch.tensor([3, 2, 1])
+    >>> egg = from_constraint(lambda x: (x / axes).square().sum(1) - 1, [3, 0, 0])
     >>> egg.dim
     2
     """

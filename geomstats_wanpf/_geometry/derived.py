@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._calculus import differenced, dot, eye, norm, with_gradient
+from .._calculus import differenced, dot, eye, jacobian, norm, with_gradient
 from .._errors import RetractionError
 from .._random import Random
 from .embedding import Embedding
@@ -101,13 +101,24 @@ class ProjectedSet(Derived):
     def _project(self, v: Tensor, x: Tensor) -> Tensor:
         if not self._numerical:
             return self._to_tangent(v, x)
-        joint = differenced(lambda both: self._to_tangent(*both.chunk(2, -1)), STEP)
-        return joint(torch.cat([v, x], -1))
+
+        def on_manifold(both: Tensor) -> Tensor:
+            # A space's to_tangent may refuse base points that are off the manifold.
+            vectors, points = both.chunk(2, -1)
+            return self._to_tangent(vectors, self._solve(points)[0])
+
+        def pull_back(both: Tensor, cotangent: Tensor) -> Tensor:
+            return (cotangent[:, None] @ jacobian(on_manifold, both, STEP))[:, 0]
+
+        value = self._to_tangent(v.detach(), x.detach())
+        return with_gradient(value, torch.cat([v, x], -1), pull_back)
 
     def mean_curvature(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, self._size).double()
         if not self._numerical:
             return self._divergence(self._project, rows).reshape(x.shape).to(x.dtype)
         step = 10 * STEP * self._length
-        curvature = differenced(lambda y: self._divergence(self._project, y, step), 10 * step)
+        curvature = differenced(
+            lambda y: self._divergence(self._project, self._solve(y)[0], step), 10 * step
+        )
         return curvature(rows).reshape(x.shape).to(x.dtype)

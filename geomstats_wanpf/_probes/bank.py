@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation, Operator
+from .._geometry.embedding import Embedding
 from .._geometry.product import is_torus
 from .._geometry.sphere import Sphere
 from .._random import Random
@@ -34,6 +35,11 @@ def check_kind(kind: str, equation: Equation) -> None:
         raise ValueError(f"test_functions={kind!r} needs a sphere or a torus; use 'auto'.")
     if kind in ("waves", "both") and equation.order < 2:
         raise ValueError("A fractional_order acts on harmonics only; use test_functions='auto'.")
+
+
+def costly(embedding: Embedding) -> bool:
+    """Whether each w'Pw takes a sizeable matrix product, so that fewer should be asked for."""
+    return any(len(factor.shape) > 1 and factor._size > 32 for factor in embedding._factors())
 
 
 def frame_around(equation: Equation, clouds: list[Tensor], at: Tensor, random: Random) -> Frame:
@@ -66,12 +72,12 @@ class Bank:
         torus = is_torus(embedding)
         if kind == "auto":
             kind = "harmonics" if equation.order < 2 else "both" if torus else "waves"
-        share = count // 2 if kind == "both" else count
+        share = count // 2 if kind == "both" else max(1, count // 4) if costly(embedding) else count
         probes: list[Probe] = []
         if kind != "harmonics":
             probes.append(Waves.draw(frame, 16 if embedding.dim == 1 else share, random, highest))
             if not torus or kind == "waves":
-                probes.append(Polynomials.of(frame))
+                probes.append(Polynomials.of(frame, 3 if costly(embedding) else 6))
         if kind != "waves" and torus:
             probes.append(Fourier.draw(clouds, count, frame.dtype, random))
         elif kind != "waves":

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._equation import Operator
 from .._random import Random
 
-_MAX_DEGREE = 40
+_N_DEGREES, _MAX_DEGREE = 6, 32
 
 
 def zonal(s: Tensor, n: int, degree: int) -> list[Tensor]:
@@ -26,45 +26,46 @@ class Harmonics:
     """Eigenfunctions C_l(w . x) of the Laplacian, with eigenvalue -l (l + n - 2)."""
 
     poles: Tensor  # (S, A, n)
-    degrees: tuple[int, ...]
+    degrees: Tensor  # (S, D)
 
     @classmethod
     def draw(
         cls, clouds: list[Tensor], count: int, dtype: torch.dtype, random: Random
     ) -> Harmonics:
         n = clouds[0].shape[1]
-        width = min(float(x.var(0).sum()) for x in clouds) ** 0.5
-        top = max(4, min(_MAX_DEGREE, round(6 / width) if n <= 4 else round(3 / width)))
-        degrees = sorted({1, 2, *(max(1, round(top * (k / 6) ** 1.3)) for k in range(1, 7))})
-        n_poles = max(4, count // len(degrees))
+        widths = torch.stack([x.var(0).sum().sqrt() for x in clouds])[:, None]
+        tops = ((6 if n <= 4 else 3) / widths).clamp(_N_DEGREES, _MAX_DEGREE)
+        ranks = torch.arange(1, _N_DEGREES + 1).to(tops)
+        degrees = (
+            (ranks + (tops - _N_DEGREES) * ((ranks - 1) / (_N_DEGREES - 1)) ** 2).round().long()
+        )
+        n_poles = max(4, count // 5)
         # Poles near the mass see its shape; in high dimension, random ones would not.
         poles = torch.stack([x[random.integers(len(x), n_poles)] for x in clouds])
         poles = poles + random.normal(*poles.shape) * random.uniform(n_poles, 1) * 2 / n**0.5
         poles[:, 0] = torch.stack([x.mean(0) for x in clouds]) + 1e-9
-        return cls((poles / poles.norm(dim=2, keepdim=True)).to(dtype), tuple(degrees))
+        return cls((poles / poles.norm(dim=2, keepdim=True)).to(dtype), degrees)
 
     def __call__(self, x: Tensor, operator: Operator | None) -> tuple[Tensor, Tensor | None]:
-        n, top, dtype = x.shape[-1], self.degrees[-1], self.poles.dtype
-        s = x.to(dtype) @ self.poles.mT
-        by_degree = zonal(s, n, top)
-        values = torch.cat([by_degree[k] for k in self.degrees], -1)
+        n, dtype = x.shape[-1], self.poles.dtype
+        s, k = x.to(dtype) @ self.poles.mT, self.degrees[:, None, :, None]
+
+        def derivative(order: int) -> Tensor:
+            """Up to a factor, each derivative is a zonal function two dimensions further up."""
+            table = torch.stack(zonal(s, n + 2 * order, int(k.max()) - order), 2)
+            return table.gather(2, (k - order).clamp(min=0).expand(-1, s.shape[1], -1, s.shape[2]))
+
+        values = derivative(0)
         if operator is None:
-            return values, None
-        # The derivative of a zonal function is one of a degree less, two dimensions up.
-        slopes = zonal(s, n + 2, top - 1)
-        general = operator.tensor is not None
-        along = (operator.velocity if general else operator.drift).to(dtype) @ self.poles.mT
-        if general:
-            bends, spread = zonal(s, n + 4, max(top - 2, 0)), operator.spread(self.poles)
-        generated = []
-        for k in self.degrees:
-            eigenvalue = k * (k + n - 2)
-            total = eigenvalue / (n - 1) * slopes[k - 1] * along
-            if not general:
-                decay = (eigenvalue * operator.metric.largest) ** (operator.order / 2) / 2
-                total = total - decay * operator.variance.to(dtype) * by_degree[k]
-            elif k > 1:
-                scale = eigenvalue * (k - 1) * (k + n - 1) / (2 * (n - 1) * (n + 1))
-                total = total + scale * bends[k - 2] * spread
-            generated.append(total)
-        return values, torch.cat(generated, -1)
+            return values.flatten(2), None
+        eigenvalues = (k * (k + n - 2)).to(dtype)
+        velocity = operator.drift if operator.tensor is None else operator.velocity
+        along = (velocity.to(dtype) @ self.poles.mT)[:, :, None]
+        transport = eigenvalues / (n - 1) * derivative(1) * along
+        if operator.tensor is None:
+            decay = (eigenvalues * operator.metric.largest) ** (operator.order / 2) / 2
+            noise = -decay * operator.variance.to(dtype)[..., None] * values
+        else:
+            scale = eigenvalues * (k - 1) * (k + n - 1) / (2 * (n - 1) * (n + 1))
+            noise = scale * derivative(2) * operator.spread(self.poles)[:, :, None]
+        return values.flatten(2), (transport + noise).flatten(2)

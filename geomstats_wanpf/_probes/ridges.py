@@ -57,9 +57,9 @@ class Polynomials:
     MOST_SQUARED = 12
 
     @classmethod
-    def of(cls, frame: Frame) -> Polynomials:
+    def of(cls, frame: Frame, n_leading: int) -> Polynomials:
         axes = frame.axes.to(frame.dtype)
-        rank = axes.shape[1] if axes.shape[1] <= cls.MOST_SQUARED else 6
+        rank = axes.shape[1] if axes.shape[1] <= cls.MOST_SQUARED else n_leading
         first, second = torch.triu_indices(rank, rank)
         return cls(frame.mean, axes[:, : cls.MOST_LINEAR], (axes[:, first] + axes[:, second]) / 2)
 

@@ -172,7 +172,7 @@ class Sampler(BaseEstimator):
         try:
             keep(
                 Fitter(equation, initial, training, progress, random).run(
-                    previous and previous.fit.generator
+                    previous.fit.generator if previous else None
                 )
             )
         except BaseException as error:
@@ -214,7 +214,8 @@ class Sampler(BaseEstimator):
     def _count(t: Any, parameters: Any) -> tuple[int, bool]:
         """How many sets of conditions are given, and whether as arrays."""
         given = [t, *(parameters.values() if hasattr(parameters, "values") else ())]
-        lengths = [len(v) for v in given if isinstance(v, list | tuple) or getattr(v, "ndim", 0)]
+        arrays = [v for v in given if isinstance(v, list | tuple) or getattr(v, "ndim", False)]
+        lengths = [len(array) for array in arrays]
         return max([1, *lengths]), bool(lengths)
 
     def _draw(self, n: int, at: Tensor, random: Random) -> tuple[Tensor, Tensor]:

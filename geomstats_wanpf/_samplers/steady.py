@@ -195,8 +195,8 @@ class WANPFSampler(Sampler):
         found = state.normalizer(state.box.to_unit(at))
         if not (found[:, 1] <= _LOG_Z_DOUBT).all():
             warnings.warn(
-                f"log Z is uncertain by {float(found[:, 1].detach().max()):.2g}, so log_prob is off "
-                "by an unknown constant of that size. Use only differences of log_prob.",
+                f"log Z is uncertain by {float(found[:, 1].detach().max()):.2g}, so log_prob is "
+                "off by an unknown constant of that size. Use only differences of log_prob.",
                 ConvergenceWarning,
                 stacklevel=3,
             )
@@ -232,7 +232,7 @@ class WANPFSampler(Sampler):
 
     def __dir__(self) -> list[str]:
         # Inspectors, such as scikit-learn's display in notebooks, read every listed attribute.
-        return [name for name in super().__dir__() if not name.startswith("log_normalizer_")]
+        return [name for name in object.__dir__(self) if not name.startswith("log_normalizer_")]
 
     def log_prob(self, points: Any, *, parameters: Mapping[str, Any] | None = None) -> Any:
         """Return the normalised log density of a Gibbs law, against the embedding's volume.

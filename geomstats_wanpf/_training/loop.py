@@ -65,7 +65,7 @@ def train(
     loss = WeakLoss(equation, mixture, targets, training, random)
     against = references(equation, _spaced(sites, equation.box.has_time), random)
     n_steps, peak = _FIRST_ROUND * (2 if len(equation.box) else 1), training.learning_rate
-    peak /= 2 if len(equation.box) else 1
+    peak /= 3 if len(equation.box) else 1
     best, best_error = mixture, math.inf
     while progress.steps_left:
         _round(loss, mixture, min(n_steps, progress.steps_left), peak, progress)

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._calculus import eye
 from .._equation import Equation, Operator
 from .._generators.mixture import Mixture
-from .._probes.bank import Bank, frame_around
+from .._probes.bank import Bank, costly, frame_around
+from .._probes.energy import Energy
 from .._probes.frame import select
 from .._probes.moments import Moments
 from .._probes.ridges import Polynomials, Waves
@@ -20,7 +21,10 @@ from .adversary import sharpened
 from .settings import Training
 from .targets import Batch, Targets
 
-_RIDGE = 0.01
+# A generous ridge keeps noisy, high-order combinations from swamping the gradient.
+_RIDGE = 0.3
+_MEMORY = 0.85
+_FINE_RIDGE = 3e-4
 _N_WHITENING = 4096
 _LAWS_A_STEP = 16
 
@@ -49,12 +53,18 @@ class WeakLoss:
         self._frame = frame_around(equation, self._points, targets.conditions, random)
         count, kind = training.n_test_functions, training.test_functions
         self._bank = Bank.draw(equation, self._frame, self._points, count, kind, random)
+        has_density = equation.has_force and not (self._timed or equation.not_gibbs_because)
+        if has_density and equation.embedding.dim > 4 and not equation.numerical_derivatives:
+            self._bank.probes.append(
+                Energy.of(equation, targets.conditions, self._points, self._frame.dtype)
+            )
         self._moments = None
         if equation.embedding._size > Polynomials.MOST_SQUARED and equation.order == 2:
             self._moments = Moments.of(self._frame, self._points)
         self._n_laws = min(len(targets), _LAWS_A_STEP)
         size = equation.embedding._size
         budget = training.batch_size * min(2.0, self._n_laws**0.3) * min(1.0, (80 / size) ** 0.5)
+        budget /= 2 if costly(equation.embedding) else 1
         per_row = budget / (2 * self._n_laws * targets.n_rows) / (1.5 if self._timed else 1)
         self._noise = EvenNoise(size, 2 ** max(1, round(math.log2(per_row))), random)
         self._queue = torch.zeros(0, dtype=torch.long, device=equation.device)
@@ -115,8 +125,13 @@ class WeakLoss:
         matrix = torch.linalg.solve_triangular(root, torch.diag(scale), upper=False)
         matrix[count:] *= math.sqrt(self._training.anchor)
         dense_means, wide_means = self._pilot_means(law)
-        goal = matrix @ dense_means
-        goal[:count] = 0
+        # The pilot's L f would average to zero but for its noise and bias; so they correct its f.
+        correlations = covariance[:count] * scale * scale[:count, None]
+        padded = correlations[:, :count] + _FINE_RIDGE * eye(count, scale)
+        excess = torch.linalg.solve(padded, (scale * dense_means)[:count]) @ correlations[:, count:]
+        goal = matrix[:, count:] @ (
+            dense_means[count:] - excess * covariance.diagonal()[count:].sqrt()
+        )
         if self._moments is None:
             return [matrix, goal]
         # The moments are too many for one matrix; each pairs only with its own residual.
@@ -126,12 +141,13 @@ class WeakLoss:
         ).mean().sqrt()
         scales = _inverse_spread(pairs.square().mean(1))
         correlation = (pairs[0] * pairs[1]).mean(0) * scales[0] * scales[1] * (not self._timed)
-        left = (self._training.anchor / (1 + 10 * _RIDGE - correlation.square())).sqrt()
+        left = (self._training.anchor / (1 + _RIDGE - correlation.square())).sqrt()
         rows = torch.stack([scales[0], -left * correlation * scales[0], left * scales[1]])
         return [matrix, goal, torch.cat([rows, (rows[1:] * wide_means).sum(0, keepdim=True)])]
 
     @torch.no_grad()
     def whiten(self) -> None:
+        self._memory: Tensor | None = None
         by_law = [self._whiten_law(law) for law in range(len(self._targets))]
         self._matrix, self._goal, *self._wide = (torch.stack(t) for t in zip(*by_law, strict=True))
 
@@ -179,14 +195,26 @@ class WeakLoss:
         values, generated = self._bank.select(index).pieces(operator)
         values, residuals = batch.residuals(batch.means(values), batch.means(generated))  # type: ignore[assignment]
         means = torch.cat([residuals, values], 2).double()  # type: ignore[list-item]
-        whitened = means @ self._matrix[index].mT - self._goal[index][:, None]
-        loss = (whitened[:, 0] * whitened[:, 1]).sum()
+        blocks = [means @ self._matrix[index].mT - self._goal[index][:, None]]
         for table in self._wide:
             residual, value = self._wide_means(index, batch, operator).double()
             own, cross, anchor, goal = table[index][:, :, None].unbind(1)
-            whitened = torch.cat([own * residual, cross * residual + anchor * value - goal], 2)
-            loss = loss + (whitened[:, 0] * whitened[:, 1]).sum()
-        return loss / self._n_laws
+            blocks += [own * residual, cross * residual + anchor * value - goal]
+        return self._pay_off(index, torch.cat(blocks, 2)) / self._n_laws
+
+    def _pay_off(self, index: Tensor | slice, whitened: Tensor) -> Tensor:
+        """The loss, with the gradient of a game against a linear adversary that has a memory.
+
+        The adversary's best coefficients are the residuals themselves. Averaging those over
+        recent steps, never over the batch that they multiply, removes most of the gradient's noise.
+        """
+        seen = whitened.detach()
+        if self._memory is None:
+            self._memory = seen.new_zeros(len(self._targets), 1, seen.shape[2])
+        fresh = 1 - _MEMORY ** (len(self._targets) / self._n_laws)
+        coefficients = self._memory[index].lerp(seen.flip(1), fresh)
+        self._memory[index] = coefficients.mean(1, keepdim=True)
+        return (seen[:, 0] * seen[:, 1]).sum() + (coefficients * (whitened - seen)).sum()
 
 
 def _inverse_spread(variances: Tensor) -> Tensor:

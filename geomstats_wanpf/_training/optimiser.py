@@ -16,11 +16,12 @@ class Adam:
     def __init__(
         self,
         parameters: list[Tensor],
+        momentum: float = 0.3,
         decay: float = 0.99,
         clip: float | None = None,
         smoother: Tensor | None = None,
     ) -> None:
-        self._smoother = smoother
+        self._momentum, self._smoother = momentum, smoother
         self._parameters, self._decay, self._clip = parameters, decay, clip
         self._sizes = [p.numel() for p in parameters]
         self._mean = parameters[0].new_zeros(sum(self._sizes))
@@ -46,11 +47,12 @@ class Adam:
         self._usual_norm = 0.9 * self._usual_norm + 0.1 * kept if self._count else kept
         self._count += 1
         gradient *= kept / size
-        self._mean.lerp_(gradient, 0.1)
+        self._mean.lerp_(gradient, 1 - self._momentum)
         self._square.lerp_(gradient.square_(), 1 - self._decay)
         scale = (self._square / (1 - self._decay**self._count)).sqrt_().add_(1e-10)
         moves = (self._mean / scale).split(self._sizes)
         for i, (parameter, move) in enumerate(zip(self._parameters, moves, strict=True)):
             parameter.sub_(
-                self._smoothed(i, move.view_as(parameter)), alpha=rate / (1 - 0.9**self._count)
+                self._smoothed(i, move.view_as(parameter)),
+                alpha=rate / (1 - self._momentum**self._count),
             )

@@ -78,7 +78,7 @@ def train_as_in_paper(
     loss = PaperLoss(equation, network, training, random)
     waves = [tensor.requires_grad_() for tensor in (loss.frequencies, loss.phases, loss.temporal)]
     weights = [tensor.requires_grad_() for tensor in network.parameters()]
-    adversary, generator = Adam(waves, 0.999, math.inf), Adam(weights, 0.999, 1.0)
+    adversary, generator = Adam(waves, 0.9, 0.999, math.inf), Adam(weights, 0.9, 0.999, 1.0)
     for step in range(training.n_steps):
         with torch.enable_grad():
             value = loss()

@@ -43,8 +43,8 @@ class Training:
     n_steps: int = 6000
     tolerance: float = 0.01
     batch_size: int = 2048
-    learning_rate: float = 0.01
-    width: int = 32
+    learning_rate: float = 0.02
+    width: int = 48
     n_test_functions: int = 64
     test_functions: str = "auto"
     n_components: int | None = None

@@ -10,8 +10,9 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from .._calculus import eye, in_chunks
 from .._equation import Equation
-from .._generators.gaussians import Gaussians, coupling_order
+from .._generators.gaussians import Gaussians, coupling_order, matrix_root
 from .._generators.mixture import Mixture
 from .._generators.spline import Spline
 from .._particles.cloud import Cloud
@@ -38,7 +39,7 @@ class Starter:
         # Training mends less where it is spread over many sites.
         self._close_enough = 0.035 if len(equation.box) else 0.08
         if self._embedding.dim > 4:  # There, more components add more noise than shape.
-            self._close_enough = 0.25
+            self._close_enough = 0.25 if len(equation.box) else 0.12
         self._basis = None
         if size > (_FULL_PRODUCT_SIZE if is_product else _FULL_SIZE):
             sites = survey.sites[:: max(1, len(survey.sites) // 6)]
@@ -69,8 +70,7 @@ class Starter:
             tensors["basis"] = self._basis
         rows = torch.stack([fit.rows(self._embedding, tensors.get("order")) for fit in fits])
         roots = torch.stack([fit.weights.sqrt() for fit in fits])
-        # Pinning time zero lets a law that starts at a point shrink to exactly that point.
-        importance = 1 + 1e3 * (unit[:, 0] == 0).to(unit) if self._timed and unit.numel() else None
+        importance = self._importance(unit)
         start = spline.fit(unit, rows.flatten(1), importance).unflatten(1, rows.shape[1:])
         tensors["start"] = start.transpose(0, 1).contiguous()
         tensors["roots"] = spline.fit(unit, roots, importance).T.contiguous()
@@ -95,7 +95,9 @@ class Starter:
             return self._fit(x, self._training.n_components)
         # A component needs enough particles for its covariance, and enough draws a step.
         rank = x.shape[1] if self._basis is None else _REDUCED_RANK
-        affordable = (100 // rank if self._basis is None else 1) * 4**self._richness
+        affordable = (
+            max(4, 64 // rank) if rank < 64 and self._basis is None else 1
+        ) * 4**self._richness
         most = max(1, min(most, len(x) // (60 * rank), affordable, 32))
         least = min(most, 4**self._richness)
         best = self._fit(x, least)
@@ -113,12 +115,31 @@ class Starter:
                 best, best_mismatch = fit, mismatch
         return best
 
+    def _undistorted(self, goal: Gaussians) -> Gaussians:
+        """Adjust one Gaussian of matrices until its retraction has the moments that it had."""
+        plain = self._basis is None and not self._sequential and len(goal.weights) == 1
+        if not plain or len(self._embedding.shape) < 2 or self._embedding._may_fail:
+            return goal
+        size = self._embedding._size
+        noise, typical = self._random.normal(16384, size), goal.covariances[0].diagonal().mean()
+        # Gram-Schmidt favours no column only under round noise, so the mean is matched first.
+        fit = replace(goal, covariances=typical * eye(size, noise)[None])
+        if goal.means.square().sum() > 10 * size * typical:
+            return goal  # A narrow law is not distorted.
+        for step in range(9):
+            v = fit.means + noise @ matrix_root(fit.covariances[0])
+            found = self._fit(in_chunks(self._embedding._retract, v), 1)
+            means = fit.means + (1.5 if step < 6 else 1) * (goal.means - found.means)
+            fit = replace(fit if step < 6 else fit.carried(found, goal, 0.05 / size), means=means)
+        return fit
+
     def _fit_modes(self, cloud: Cloud, least: int = 1) -> tuple[Gaussians, Tensor]:
         parts = []
         for mode in range(cloud.n_modes):
             x = cloud.points[cloud.labels == mode]
             part = self._fewest_that_fit(x, _MOST_COMPONENTS * 2**self._richness // cloud.n_modes)
-            parts.append(self._fit(x, least) if len(part.weights) < least else part)
+            part = self._fit(x, least) if len(part.weights) < least else part
+            parts.append(self._undistorted(part) if len(self._survey.sites) == 1 else part)
         sizes = torch.tensor([len(part.weights) for part in parts], device=cloud.labels.device)
         return Gaussians.joined(parts, cloud.mode_weights), torch.repeat_interleave(sizes)
 
@@ -136,14 +157,43 @@ class Starter:
         return root, self._fit_modes(sites[root].cloud, -(-needed // sites[root].cloud.n_modes))[0]
 
     def _follow(self, fit: Gaussians, source: Cloud, cloud: Cloud, same_paths: bool) -> Gaussians:
-        x, weights = _leading(cloud)
-        before, before_weights = _leading(source)
-        if same_paths:  # Particles carry their components with them, so the frame moves too.
+        """Move the components to a neighbouring site, in the way that suits its cloud best."""
+        (x, weights), (before, before_weights) = _leading(cloud, 4096), _leading(source, 4096)
+        if len(fit.weights) == 1:
+            return fit.refined(*_leading(cloud, 32768), 1)
+        guesses = [fit]
+        if cloud.n_modes == source.n_modes == 1:
+            ends = [
+                Gaussians.matching(y, w[:, None], self._basis)
+                for y, w in ((before, before_weights), (x, weights))
+            ]
+            guesses = [fit.carried(ends[0], ends[1])]
+        if same_paths:
+            # Particles carry the components with a flow; where noise rules, that only blurs them.
             shares = fit.responsibilities(before) * weights[:, None]
-            fit = Gaussians.matching(x, shares, self._basis, fit)
-        elif cloud.n_modes == source.n_modes == 1:
-            fit = replace(fit, means=fit.means + weights @ x - before_weights @ before)
-        return fit.refined(x, weights, 1 if len(fit.weights) == 1 else 2 if same_paths else 5)
+            guesses.append(Gaussians.matching(x, shares, self._basis, fit))
+        best = max(guesses, key=lambda guess: float(weights @ guess.scores(x).logsumexp(1)))
+        return best.refined(x, weights, 3)
+
+    def _smoothed(self, fits: list[Gaussians], unit: Tensor) -> list[Gaussians]:
+        """Project the components onto the splines, so that the next round starts from those."""
+        spline = self._survey.spline
+        hat = spline.dense(unit) @ spline.fit(unit, eye(len(unit), unit), self._importance(unit))
+
+        def smooth(values: list[Tensor]) -> Tensor:
+            return torch.tensordot(hat, torch.stack(values), 1)
+
+        weights = smooth([fit.weights.sqrt() for fit in fits]).square()
+        means = smooth([fit.means for fit in fits])
+        roots = smooth([matrix_root(fit.covariances) for fit in fits])
+        return [
+            replace(fit, weights=w / w.sum(), means=m, covariances=r @ r)
+            for fit, w, m, r in zip(fits, weights, means, roots, strict=True)
+        ]
+
+    def _importance(self, unit: Tensor) -> Tensor | None:
+        # Pinning time zero lets a law that starts at a point shrink to exactly that point.
+        return 1 + 1e3 * (unit[:, 0] == 0).to(unit) if self._timed and unit.numel() else None
 
     @torch.no_grad()
     def start(self) -> Mixture:
@@ -166,14 +216,18 @@ class Starter:
             fits[index] = self._follow(
                 fits[parent], sites[parent].cloud, sites[index].cloud, same_paths
             )
-        mixture = self._mixture([fits[i] for i in range(len(sites))], unit, self._survey.spline)
+        ordered = [fits[i] for i in range(len(sites))]
+        for n_points in (4096, 4096, 4096, 16384) if len(fit.weights) > 1 else ():
+            pairs = zip(self._smoothed(ordered, unit), sites, strict=True)
+            ordered = [fit.refined(*_leading(site.cloud, n_points), 1) for fit, site in pairs]
+        mixture = self._mixture(ordered, unit, self._survey.spline)
         if sites[root].cloud.n_modes > 1:
             mixture.tensors["groups"] = _lasting_groups(mixture, sites, self._random)
         return mixture
 
 
-def _leading(cloud: Cloud) -> tuple[Tensor, Tensor]:
-    few = replace(cloud, points=cloud.points[:16384], labels=cloud.labels[:16384])
+def _leading(cloud: Cloud, n: int) -> tuple[Tensor, Tensor]:
+    few = replace(cloud, points=cloud.points[:n], labels=cloud.labels[:n])
     return few.points, few.weights / few.weights.sum()
 
 
