@@ -24,7 +24,7 @@ def fit(problem, seed=0, **changes):
 
 def in_processes(function, tasks, jobs):
     """Yield results in order. Each task gets a fresh process, and a share of the cores."""
-    os.environ["OMP_NUM_THREADS"] = str(max(1, (os.cpu_count() or 1) // jobs))
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) // jobs)))
     with multiprocessing.get_context("spawn").Pool(jobs, maxtasksperchild=1) as pool:
         yield from pool.imap(function, tasks)
 

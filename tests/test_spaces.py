@@ -160,9 +160,12 @@ def test_the_uniform_law_of_a_level_set_is_its_area(name):
     assert all(problem.space.belongs(sampler.sample(20_000)))
 
 
-def test_the_area_of_a_surface():
-    problem, sampler = solved("ellipsoid")
-    assert sampler.log_normalizer_ == pytest.approx(problem.log_z(), abs=0.01)
+def test_the_normaliser_on_a_curve():
+    ellipse = from_constraint(lambda x: x[:, 0] ** 2 / 4 + x[:, 1] ** 2 - 1, [2, 0])
+    sampler = rough_fit(ellipse, log_density=lambda x: 5 * x[:, 0])
+    a = np.linspace(0, 2 * np.pi, 500, endpoint=False)
+    z = 2 * np.pi * np.mean(np.exp(10 * np.cos(a)) * np.hypot(2 * np.sin(a), np.cos(a)))
+    assert sampler.log_normalizer_ == pytest.approx(np.log(z), abs=0.01)
 
 
 @pytest.mark.both_backends

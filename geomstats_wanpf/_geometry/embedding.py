@@ -140,14 +140,25 @@ class Embedding(ABC):
 
     def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Find the point near ``centre`` that lies over its tangent vector ``u``."""
-        x = self._retract(centre + u)
+        base, goal = centre.expand_as(u).reshape(-1, self._size), u.reshape(-1, self._size)
+        y = self._retract(base + goal)
+        x, found = y.clone(), torch.zeros(len(y), dtype=torch.bool, device=y.device)
+        active, last = torch.arange(len(y), device=y.device), torch.full_like(y[:, 0], math.inf)
         for _ in range(40):
-            gap = u - self._tangent(x - centre, centre)
-            found = norm(gap)[..., 0] < 1e-9 * self._length
-            if found.all():
-                break
-            x = self._retract(x + gap)
-        return x, found
+            gap = goal - self._tangent(y - base, base)
+            size = norm(gap)[:, 0]
+            done = size < 1e-9 * self._length
+            # Where the manifold is steep the iteration crawls, so those rows are given up.
+            going = ~done & (size < 0.6 * last)
+            if not going.all():
+                x[active[done]], found[active[done]] = y[done], True
+                active, base, goal, y, gap, size = (
+                    t[going] for t in (active, base, goal, y, gap, size)
+                )
+                if not len(active):
+                    break
+            y, last = self._retract(y + gap), size
+        return x.reshape(u.shape), found.reshape(u.shape[:-1])
 
     def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
         """Log of the factor by which volume at x (B, N) shrinks onto the plane at ``centre``."""

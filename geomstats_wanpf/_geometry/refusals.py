@@ -47,11 +47,11 @@ def geomstats_names(thing: Any) -> list[str]:
 
 def _reason(space: Any) -> str | None:
     names = geomstats_names(space)
-    if "QuotientMetric" in geomstats_names(getattr(space, "metric", None)):
-        return "it is a quotient. Sample the total space, with a law that the group leaves alone"
     for name in names:
         if name in _REASONS:
             return _REASONS[name]
+    if "QuotientMetric" in geomstats_names(getattr(space, "metric", None)):
+        return "it is a quotient. Sample the total space, with a law that the group leaves alone"
     if "Manifold" not in names:
         return (
             "it has no adapter, and is neither a Geomstats manifold nor an Embedding. Pass an "

@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-6
 
 def chain_count(embedding: Embedding, effort: float) -> int:
     """How many chains a pilot runs: fewer where each costs more."""
-    size, effort = embedding._size, effort / (2 if embedding._may_fail else 1)
+    size, effort = embedding._size, effort / (2 if embedding._log_volume is None else 1)
     effort /= 2 if any(f._size > 32 and len(f.shape) > 1 for f in embedding._factors()) else 1
     base = 8192 if size <= 24 else 4096 if size <= 256 else min(2048, 2**20 // size)
     return max(256, int(base * effort) // 32 * 32)

@@ -21,7 +21,7 @@ Generator: TypeAlias = Mixture | PaperNetwork
 
 _N_REPLICATES = 16
 _SIGNIFICANCE = 3.5
-_LEVELS = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)
+_LEVELS = (0.06, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.94)
 
 
 @dataclass

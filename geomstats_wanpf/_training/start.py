@@ -99,7 +99,8 @@ class Starter:
             max(4, 64 // rank) if rank < 64 and self._basis is None else 1
         ) * 4**self._richness
         most = max(1, min(most, len(x) // (60 * rank), affordable, 32))
-        least = min(most, 4**self._richness)
+        # Newton's method distorts, and can fail, far from the manifold: components must be local.
+        least = min(most, 4**self._richness * (8 if self._embedding._may_fail else 1))
         best = self._fit(x, least)
         if least == most:
             return best

@@ -70,7 +70,14 @@ def angle_pairs(
     chosen = list(itertools.combinations(range(min(4, size // 2)), 2) if pairs is None else pairs)
     axes = several_axes(axes, len(chosen))
     for ax, (i, j) in zip(axes, chosen, strict=True):
-        ax.hist2d(angles[:, i], angles[:, j], 48, [[-np.pi, np.pi]] * 2, density=True, cmap="magma")
+        ax.hist2d(
+            angles[:, i],
+            angles[:, j],
+            bins=48,
+            range=[[-np.pi, np.pi]] * 2,
+            density=True,
+            cmap="magma",
+        )
         ax.set(xlabel=f"angle {i}", ylabel=f"angle {j}", aspect="equal")
     return axes
 
