@@ -24,7 +24,7 @@ from .start import Starter
 from .survey import Site, Surveyor
 
 _N_ATTEMPTS = 3
-#: Above this error, the defaults spend more, although the fit would pass.
+#: Above this error, a single steady law is fitted again, although it would pass.
 _WORTH_RETRYING = 0.02
 
 _TROUBLES = {
@@ -88,7 +88,9 @@ class Fitter:
             return self._as_in_paper(resumed)
         best = self._attempt(0, resumed.copy() if isinstance(resumed, Mixture) else None)
         for attempt in range(1, _N_ATTEMPTS):
-            good = best.report.converged and best.report.error <= _WORTH_RETRYING
+            good = best.report.converged and (
+                best.report.error <= _WORTH_RETRYING or len(self._equation.box) > 0
+            )
             hopeless = attempt > 1 and (best.report.converged or math.isinf(best.report.error))
             if good or hopeless or self._progress.steps_left < 600:
                 break

@@ -74,7 +74,7 @@ def train(
         stalled = finding.error > 0.75 * best_error
         if finding.error <= best_error + finding.resolution:
             best, best_error = mixture.copy(), finding.error
-        goal = training.tolerance * (1.5 if len(equation.box) else 1)
+        goal = training.tolerance * (2 if len(equation.box) else 1)
         if finding.error <= goal or stalled:
             break
         n_steps, peak = 2 * n_steps, 0.7 * peak

@@ -19,7 +19,7 @@ class Training:
         The most optimiser steps that will run. 0 leaves the generator at the pilot's start.
     tolerance : float
         Training stops once the estimated error, in standard deviations, is this small, or
-        when it no longer falls.
+        when it no longer falls. It is doubled for laws in time and families.
     batch_size : int
         Points a step, about. Fits with many modes, times or parameter values take more.
     learning_rate : float
