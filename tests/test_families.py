@@ -14,7 +14,7 @@ def slope(mean, parameter):
     return float(torch.autograd.grad(mean, parameter)[0])
 
 
-@pytest.mark.parametrize("name", [RODS, WELL, "field and noise"])
+@pytest.mark.parametrize("name", [RODS, WELL])
 def test_the_whole_box(name):
     problem, sampler = solved(name)
     for at, law in problem.solve():

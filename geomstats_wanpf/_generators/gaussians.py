@@ -81,7 +81,8 @@ class Gaussians:
         )
         size = y.shape[1]
         # Padding hides the thin normal directions, which would cut the manifold into hard tiles.
-        typical = self.covariances.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-20)
+        least = 1e-20 + 1e-12 * float(y.var(0).sum())
+        typical = self.covariances.diagonal(dim1=1, dim2=2).mean(1).clamp(min=least)
         root = torch.linalg.cholesky(self.covariances + 0.1 * typical[:, None, None] * eye(size, x))
         inverse = torch.linalg.inv(root)
         origin = y.mean(0)

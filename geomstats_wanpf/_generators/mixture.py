@@ -127,8 +127,9 @@ class Mixture:
 
     def _network(self, y: Tensor, bias: Tensor) -> Tensor:
         t = self.tensors
-        hidden = silu(y @ t["first"] + bias[:, None])
-        hidden = silu(torch.nn.functional.linear(hidden, t["second"].T, t["second_bias"]))
+        in_place = not torch.is_grad_enabled()
+        hidden = silu((y @ t["first"]).add_(bias[:, None]), in_place)
+        hidden = silu((hidden @ t["second"]).add_(t["second_bias"]), in_place)
         return hidden @ (t["last"] * (2 / math.sqrt(t["last"].numel())))
 
     def __call__(self, component: Tensor, unit: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,6 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,52 +29,14 @@ from .._training.fitting import Fit, Fitter
 from .._training.progress import Progress
 from .._training.report import Report
 from .expectation import Averager, Estimate
-from .gibbs import Normalizer
 from .gradients import moving_groups, with_transport
 from .problem import build_equation, read_device, read_geometry, read_training
+from .state import State, check_resumable
 
 Self = TypeVar("Self", bound="Sampler")
 
 _CHUNK_ENTRIES = 2**19
 _STREAM_LOCK = threading.Lock()
-
-
-@dataclass
-class State:
-    """Everything that a fit leaves. It does not follow later changes to the arguments."""
-
-    arguments: dict[str, Any]
-    metric: Metric
-    box: Box
-    device: torch.device
-    fit: Fit
-    history: dict[str, np.ndarray]
-    seed: int
-    #: None on a loaded sampler that lacks some of the user's functions, named in ``missing``.
-    equation: Equation | None
-    initial: Initial | None
-    #: The functions' values at some points, by which `load` recognises them.
-    fingerprints: dict[str, Tensor]
-    missing: tuple[str, ...] = ()
-    n_calls: int = 0
-    normalizer: Normalizer | None = None
-
-    def require(self, feature: str, names: tuple[str, ...] | None = None) -> None:
-        lacking = [
-            name for name in self.missing if (name != "initial" if names is None else name in names)
-        ]
-        if lacking:
-            arguments = ", ".join(f"{name}=..." for name in lacking)
-            raise ValueError(
-                f"{feature} needs your {' and '.join(lacking)}, which files do not hold. Load the "
-                f"sampler with load(path, {arguments})."
-            )
-
-    def require_equation(self, feature: str) -> Equation:
-        self.require(feature)
-        if self.equation is None:
-            raise RuntimeError("A sampler with all of its functions has an equation.")
-        return self.equation
 
 
 class Sampler(BaseEstimator):
@@ -148,7 +109,7 @@ class Sampler(BaseEstimator):
             self._read_initial(metric, device),
         )
         if previous is not None:
-            _check_resumable(previous, metric, box, training.recipe)
+            check_resumable(previous, metric, box, training.recipe)
             random = Random(random.seed() + len(previous.history["loss"]), device)
         seed = random.seed()
         points, at = (rows[:8] for rows in equation.trial)
@@ -346,14 +307,3 @@ def plain(value: Tensor) -> Any:
     if value.requires_grad:
         return value
     return float(value) if value.ndim == 0 else to_backend(value)
-
-
-def _check_resumable(previous: State, metric: Metric, box: Box, recipe: str) -> None:
-    old, new = previous.metric.embedding, metric.embedding
-    same_space = (old.shape, old.dim, old._describe()) == (new.shape, new.dim, new._describe())
-    same_recipe = (previous.fit.generator.kind == "paper") == (recipe == "paper")
-    if not (same_space and same_recipe and previous.box.axes == box.axes):
-        raise ValueError(
-            "resume=True needs the space, the recipe, end_time and parameters of the last fit; "
-            "call fit() to start again."
-        )

@@ -18,9 +18,9 @@ from .._geometry.adapters import adapt, rebuild
 from .._geometry.embedding import Embedding
 from .._geometry.metrics import Metric, read_metric
 from .._particles.initial import GeneratorDraw, Initial
-from .._samplers.base import State
 from .._samplers.gibbs import Normalizer
 from .._samplers.problem import MAX_SPHERE_SIZE, build_equation, read_device
+from .._samplers.state import State
 from .._samplers.steady import WANPFSampler
 from .._samplers.transient import TransientWANPFSampler
 from .._training.check import Generator

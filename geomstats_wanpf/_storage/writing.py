@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._equation import FUNCTION_NAMES
 from .._generators.mixture import Mixture
-from .._samplers.base import Sampler, State
+from .._samplers.base import Sampler
+from .._samplers.state import State
 from .._training.check import Generator
 from .._training.settings import Training
 from . import container

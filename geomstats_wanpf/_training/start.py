@@ -176,6 +176,20 @@ class Starter:
         best = max(guesses, key=lambda guess: float(weights @ guess.scores(x).logsumexp(1)))
         return best.refined(x, weights, 3)
 
+    def _traced_back(self, fits: list[Gaussians]) -> list[Gaussians]:
+        """Where the law starts on a few points, take components at time zero along the paths.
+
+        No density can be fitted there.
+        """
+        sites, fits = self._survey.sites, list(fits)
+        n_lines = len(sites) // self._survey.shape[0]
+        for line in range(n_lines if self._timed else 0):
+            (x, weights), later = _leading(sites[line].cloud, 16384), line + n_lines
+            if len(x[:4096, 0].unique()) <= 64:
+                shares = fits[later].responsibilities(sites[later].cloud.points[: len(x)])
+                fits[line] = Gaussians.matching(x, (shares + 1e-12) * weights[:, None], self._basis)
+        return fits
+
     def _smoothed(self, fits: list[Gaussians], unit: Tensor) -> list[Gaussians]:
         """Project the components onto the splines, so that the next round starts from those."""
         spline = self._survey.spline
@@ -219,9 +233,9 @@ class Starter:
             )
         ordered = [fits[i] for i in range(len(sites))]
         for n_points in (4096, 4096, 4096, 16384) if len(fit.weights) > 1 else ():
-            pairs = zip(self._smoothed(ordered, unit), sites, strict=True)
+            pairs = zip(self._smoothed(self._traced_back(ordered), unit), sites, strict=True)
             ordered = [fit.refined(*_leading(site.cloud, n_points), 1) for fit, site in pairs]
-        mixture = self._mixture(ordered, unit, self._survey.spline)
+        mixture = self._mixture(self._traced_back(ordered), unit, self._survey.spline)
         if sites[root].cloud.n_modes > 1:
             mixture.tensors["groups"] = _lasting_groups(mixture, sites, self._random)
         return mixture
