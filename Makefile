@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 
 test: $(VENV)/tools
 	GEOMSTATS_BACKEND=pytorch $(BIN)/python -m pytest -q -n 2 -m both_backends
-	GEOMSTATS_BACKEND=numpy $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	GEOMSTATS_BACKEND=numpy $(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .

@@ -41,7 +41,7 @@ def harmonics():
     """Each kind gets the steps that fit in the time of 300 steps with waves."""
     kinds = ("waves", "harmonics", "both")
     header("Problem", *kinds)
-    for name in ("tilted well", "S2 k=500", "S9 k=10", "rods Pe=50"):
+    for name in ("tilted well", "S9 k=10", "rods Pe=50"):
         problem, cells = PROBLEMS[name](), []
 
         def run(kind, n_steps, problem=problem):
@@ -53,7 +53,7 @@ def harmonics():
             n_steps = min(300, round(300 * (trials["waves"][1] - idle) / (trials[kind][1] - idle)))
             sampler = trials[kind][0] if n_steps == 300 else run(kind, n_steps)[0]
             cells.append(
-                f"{error(problem, sampler, 3_000_000):.4f}; {sampler.report_.error:.3f} ({n_steps})"
+                f"{error(problem, sampler, 2_000_000):.4f}; {sampler.report_.error:.3f} ({n_steps})"
             )
         row(name, *cells)
 
@@ -113,7 +113,7 @@ def order():
         steps, biases = longest / np.array([1, 2, 4]), []
         for step in steps:
             x = simulate(
-                space, times=[1.0], n_paths=500_000, step_size=step, random_state=0, **arguments
+                space, times=[1.0], n_paths=400_000, step_size=step, random_state=0, **arguments
             )
             biases.append(abs(x.reshape(len(x), -1)[:, column].mean() - exact))
         slope = np.polyfit(np.log(steps), np.log(biases), 1)[0]
@@ -137,6 +137,40 @@ def families():
         fitted[name], one = fit(FAMILIES[name]()), fit(PROBLEMS[single]())[1]
         row(name, f"{fitted[name][1]:.1f}", f"{one:.1f}", f"{fitted[name][1] / one:.1f}")
     sweep(*fitted["rods, Pe 0 to 50"])
+    header("Derivative", "At", "Gap, by expectation", "Gap, by rsample")
+    cases = [
+        ("E xx of rods", "pe", (2.0, 10.0, 30.0), steady.rods, 3, lambda x: x[:, 0] ** 2),
+        (
+            "E x on S9",
+            "k",
+            (1.0, 10.0, 40.0),
+            lambda k: steady.von_mises_fisher(9, k),
+            0,
+            lambda x: x[:, 0],
+        ),
+        ("a well's share", "tilt", (0.0, 0.1), steady.double_well, 0, lambda x: x[:, 0] > 0),
+    ]
+    for (sampler, _), (title, name, values, problem_at, column, observable) in zip(
+        fitted.values(), cases, strict=True
+    ):
+        gaps = []
+        for value in values:
+            ends = [problem_at(value + step).law.mean[column] for step in (1e-3, -1e-3)]
+            gaps.append(slopes(sampler, name, value, observable) * 2e-3 / (ends[0] - ends[1]) - 1)
+        row(
+            title,
+            ", ".join(f"{v:g}" for v in values),
+            *(", ".join(f"{g:+.1%}" for g in route) for route in np.transpose(gaps)),
+        )
+
+
+def slopes(sampler, name, value, observable):
+    leaf = torch.tensor(value, requires_grad=True)
+    at = {"parameters": {name: leaf}, "random_state": 0}
+    drawn = sampler.rsample(200_000, return_weights=name == "tilt", **at)
+    x, weights = drawn if name == "tilt" else (drawn, 1)
+    means = sampler.expectation(observable, **at).value, (weights * observable(x)).mean()
+    return np.array([torch.autograd.grad(mean, leaf)[0] for mean in means])
 
 
 def sweep(family, fit_time, n=40_000):

@@ -14,9 +14,9 @@ def trace(rotation):
 
 def main(folder="figures"):
     sampler = TransientWANPFSampler(
-        SpecialOrthogonal(3), initial=np.eye(3), end_time=2.0, metric="space", random_state=0
+        SpecialOrthogonal(3), initial=np.eye(3), end_time=0.4, metric="space", random_state=0
     ).fit()
-    times = np.linspace(0.2, 2, 7)
+    times = np.linspace(0.1, 0.4, 4)
     means, exact = sampler.expectation(trace, t=times).value, 3 * np.exp(-times)
     ax = plot.moments(sampler, trace, labels=["E tr R"])
     ax.plot(times, exact, "k.", label="exact")

@@ -31,10 +31,10 @@ def main(folder="figures"):
     precision, sampler = observed.T.cov().inverse(), fitted_family()
 
     def moments(pe):
-        return order_tensor(sampler.rsample(100_000, parameters={"pe": pe}, random_state=0)).mean(0)
+        return order_tensor(sampler.rsample(50_000, parameters={"pe": pe}, random_state=0)).mean(0)
 
     path = [torch.tensor(2.0, dtype=torch.float64)]
-    for _ in range(15):
+    for _ in range(12):
         pe = path[-1].clone().requires_grad_()
         gap = moments(pe) - observed.mean(0)
         (slope,) = torch.autograd.grad(gap @ precision @ gap, pe)

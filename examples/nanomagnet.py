@@ -1,5 +1,6 @@
 """Heat turns a single-domain magnet over its anisotropy barrier."""
 
+from functools import cache
 from pathlib import Path
 
 from geomstats.geometry.hypersphere import Hypersphere
@@ -10,8 +11,9 @@ from geomstats_wanpf import TransientWANPFSampler, plot
 from . import compare, save
 
 
-def main(folder="figures"):
-    sampler = TransientWANPFSampler(
+@cache
+def fitted_magnet():
+    return TransientWANPFSampler(
         Hypersphere(2),
         initial=[0.0, 0.0, 1.0],
         end_time=5.0,
@@ -19,6 +21,10 @@ def main(folder="figures"):
         sigma=2**0.5,
         random_state=0,
     ).fit()
+
+
+def main(folder="figures"):
+    sampler = fitted_magnet()
     spectral = {at["t"]: law.mean[2] for at, law in moving_problems.nanomagnet().solve()}
     means = sampler.expectation(lambda x: x[:, 2], t=list(spectral)).value
     save(plot.snapshots(sampler, times=[0.02, 0.5, 2, 5]), folder, "nanomagnet.png")

@@ -1,6 +1,7 @@
 import os
 
 import matplotlib
+import pytest
 import torch
 from hypothesis import settings
 
@@ -12,3 +13,13 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+# Tests that share fitted samplers go to one worker, and the two halves take about as long.
+FIRST_HALF = {"test_docs", "test_examples", "test_families", "test_packaging", "test_transient"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(str(item.path.stem in FIRST_HALF)))

@@ -6,10 +6,13 @@ from geomstats.geometry.hypersphere import Hypersphere
 
 from benchmarks.moving_problems import FAMILIES, TRANSIENT
 from benchmarks.steady_problems import PROBLEMS
+from examples.nanomagnet import fitted_magnet
+from examples.rods_family import fitted_family
 from geomstats_wanpf import ConvergenceWarning, Training, TransientWANPFSampler, WANPFSampler
 
 S2 = Hypersphere(2)
 NORTH = [0.0, 0.0, 1.0]
+FITTED_BY_EXAMPLES = {"nanomagnet": fitted_magnet, "rods, Pe 0 to 50": fitted_family}
 
 
 def sampler_for(space, **arguments):
@@ -21,6 +24,8 @@ def sampler_for(space, **arguments):
 def solved(name):
     """A reference problem, and a sampler fitted to it on defaults."""
     problem = {**PROBLEMS, **TRANSIENT, **FAMILIES}[name]()
+    if name in FITTED_BY_EXAMPLES:
+        return problem, FITTED_BY_EXAMPLES[name]()
     return problem, sampler_for(problem.space, **problem.arguments).fit()
 
 

@@ -62,8 +62,8 @@ def test_draws_are_independent_and_leave_the_gap_empty():
 def test_many_draws_need_little_beside_their_result():
     sampler = solved("double well")[1]
     with torch.profiler.profile(profile_memory=True) as profile:
-        sampler.sample(1_000_000)
-    assert max(event.self_cpu_memory_usage for event in profile.events()) < 24e6 / 4
+        sampler.sample(500_000)
+    assert max(event.self_cpu_memory_usage for event in profile.events()) < 12e6 / 4
     tracemalloc.start()
     result = sampler.sample(1_000_000)
     peak = tracemalloc.get_traced_memory()[1]

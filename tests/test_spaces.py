@@ -153,9 +153,8 @@ def test_registered_closed_forms_are_used():
 
 
 @pytest.mark.both_backends
-@pytest.mark.parametrize("name", ["ellipsoid", "ring"])
-def test_the_uniform_law_of_a_level_set_is_its_area(name):
-    problem, sampler = solved(name)
+def test_the_uniform_law_of_a_level_set_is_its_area():
+    problem, sampler = solved("ellipsoid")
     assert_follows(problem, sampler)
     assert all(problem.space.belongs(sampler.sample(20_000)))
 

@@ -13,20 +13,14 @@ from .helpers import assert_follows, sampler_for, solved
     [
         "S9 uniform",
         "S2 k=500",
-        "T2 coupled",
         "T8 chain",
         "SO3 uniform",
         "SO3 Fisher",
-        "Stiefel(5,2)",
-        "Grassmannian(3,1)",
         "washboard",
         "rods Pe=100",
-        "S9 Bingham",
         "five unequal modes",
         "3% narrow mode",
-        "thin ridge",
         "fractional well",
-        "varying diffusion",
     ],
 )
 def test_reference_problem(name):

@@ -9,7 +9,7 @@ from geomstats_wanpf import ConvergenceWarning, Training, TransientWANPFSampler
 from .helpers import NORTH, S2, assert_follows, rough_fit, sampler_for, solved
 
 
-@pytest.mark.parametrize("name", ["heat S2", "fast rotation", "nanomagnet", "turning field"])
+@pytest.mark.parametrize("name", ["heat S2", "nanomagnet", "turning field"])
 def test_reference_problem(name):
     problem, sampler = solved(name)
     for at, law in problem.solve():

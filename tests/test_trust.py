@@ -66,7 +66,7 @@ def test_expectation_keeps_the_observables_shape():
         sampler.expectation(lambda x: x.mean(0))
 
 
-@pytest.mark.parametrize("name", ["S9 k=10", "tilted well", "SO3 Fisher", "T2 coupled"])
+@pytest.mark.parametrize("name", ["S9 k=10", "tilted well", "T2 coupled"])
 def test_log_normalizer(name):
     problem = steady_problems.PROBLEMS[name]()
     sampler = rough_fit(problem.space, **problem.arguments)

@@ -40,6 +40,7 @@ class Starter:
         self._close_enough = 0.035 if len(equation.box) else 0.08
         if self._embedding.dim > 4:  # There, more components add more noise than shape.
             self._close_enough = 0.25 if len(equation.box) else 0.12
+        self._allowance = 160 if len(equation.box) and 2 < self._embedding.dim <= 4 else 64
         self._basis = None
         if size > (_FULL_PRODUCT_SIZE if is_product else _FULL_SIZE):
             sites = survey.sites[:: max(1, len(survey.sites) // 6)]
@@ -96,7 +97,7 @@ class Starter:
         # A component needs enough particles for its covariance, and enough draws a step.
         rank = x.shape[1] if self._basis is None else _REDUCED_RANK
         affordable = (
-            max(4, 64 // rank) if rank < 64 and self._basis is None else 1
+            max(4, self._allowance // rank) if rank < 64 and self._basis is None else 1
         ) * 4**self._richness
         most = max(1, min(most, len(x) // (60 * rank), affordable, 32))
         # Newton's method distorts, and can fail, far from the manifold: components must be local.
