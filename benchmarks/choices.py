@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import torch
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from scipy import stats
 
 from geomstats_wanpf import Training, adapt, simulate
 
@@ -56,6 +57,21 @@ def harmonics():
                 f"{error(problem, sampler, 2_000_000):.4f}; {sampler.report_.error:.3f} ({n_steps})"
             )
         row(name, *cells)
+
+
+def scipy():
+    """Draws from von Mises-Fisher, in turn with SciPy's exact sampler; the best of five each."""
+    header("Sphere", "Our draws a second", "SciPy's", "Ratio")
+    for dim, n in ((9, 1_000_000), (99, 100_000)):
+        mu = steady.unit_vectors(1, dim + 1, 0)[0]
+        problem = steady.von_mises_fisher(dim, dim + 1, mu)
+        # The number of steps has no bearing on the cost of a draw.
+        draws = (
+            fit(problem, training=Training(n_steps=20))[0].sample,
+            stats.vonmises_fisher(mu, dim + 1).rvs,
+        )
+        ours, theirs = n / np.min([[timed(draw, n)[1] for draw in draws] for _ in range(5)], 0)
+        row(dim, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.1f}")
 
 
 def fallbacks():
@@ -207,6 +223,6 @@ def sweep(family, fit_time, n=40_000):
 
 if __name__ == "__main__":
     fit(PROBLEMS["S1 k=2"]())  # Imports are not charged to the first case.
-    parts = {f.__name__: f for f in (paper, harmonics, fallbacks, order, families)}
+    parts = {f.__name__: f for f in (paper, scipy, harmonics, fallbacks, order, families)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,4 +1,4 @@
-"""Corrected means, log Z and Metropolis steps: python -m benchmarks.exactness [jobs]"""
+"""Corrected means, log Z and Metropolis steps: python -m benchmarks.exactness [problems]"""
 
 import sys
 
@@ -49,5 +49,5 @@ if __name__ == "__main__":
         "log Z: gap (its error), time",
         "refine=20: worst z score",
     )
-    for result in in_processes(run, ONE_MODE + OTHERS, int(sys.argv[1]) if sys.argv[1:] else 1):
+    for result in in_processes(run, sys.argv[1:] or ONE_MODE + OTHERS, 1):
         row(*result)

@@ -17,7 +17,7 @@ from geomstats_wanpf._random import Random
 from geomstats_wanpf._training.survey import Surveyor
 
 from .peer_chains import TARGETS, effective_rates
-from .steady_problems import PROBLEMS, unit_vectors
+from .steady_problems import PROBLEMS
 from .tools import fit, header, row, timed
 
 NAMES = [*TARGETS, "rods Pe=10"]
@@ -146,13 +146,6 @@ def main():
             f"{best:,.0f}" if best else "-",
             f"{ours.rate / best:,.0f}" if best else "-",
         )
-    sampler = fit(PROBLEMS["S99"]())[0]
-    high = 200_000 / min(timed(sampler.sample, 200_000)[1] for _ in range(3))
-    low = results["S9 k=10"][0]
-    print(
-        f"\nDraws a second over SciPy's: S9 {low['samples'].rate / low['SciPy'].rate:.2f}", end="; "
-    )
-    print(f"S99 {high / scipy_rate(unit_vectors(1, 100, 0)[0], 100, 200_000):.2f}")
 
     figure, axes = plt.subplots(2, 4, figsize=(14, 6.5), layout="constrained")
     for ax, (name, (methods, _)) in zip(axes.flat, results.items(), strict=False):
