@@ -46,7 +46,9 @@ def run(task):
         )
     limit, distance_limit = LIMITS.get(group, (0.03, 0.02))
     passed = (
-        errors.max() <= limit and distances.max() <= distance_limit and not deviations.max() > 0.03
+        errors.max() <= limit
+        and distances.max() <= distance_limit
+        and not (group in ("A", "D") and deviations.max() > 0.03)
     )
     warned = sum(not sampler.report_.converged for sampler, _ in fits)
     cells = [

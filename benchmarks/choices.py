@@ -60,7 +60,7 @@ def harmonics():
 
 
 def scipy():
-    """Draws from von Mises-Fisher, in turn with SciPy's exact sampler; the best of five each."""
+    """Von Mises-Fisher draws, in turn with SciPy's exact sampler; the best of five each."""
     header("Sphere", "Our draws a second", "SciPy's", "Ratio")
     for dim, n in ((9, 1_000_000), (99, 100_000)):
         mu = steady.unit_vectors(1, dim + 1, 0)[0]

@@ -83,6 +83,9 @@ class GibbsPilot:
         return scout(start)
 
     def _find_modes(self, chains: Chains, scouts: Chains) -> tuple[Chains, Tensor]:
+        # Scouts far below every tempered particle are still falling, and would pass for modes.
+        arrived = scouts.log_density > chains.log_density.min() - 5
+        scouts = scouts.select(arrived) if arrived.any() else chains
         copies = torch.arange(self._n_chains // 4, device=chains.x.device)
         scouts = scouts.select(copies * len(scouts.x) // len(copies))
         scouts.move(2)
