@@ -16,7 +16,15 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 # Tests that share fitted samplers go to one worker, and the two halves take about as long.
-FIRST_HALF = {"test_docs", "test_examples", "test_families", "test_packaging", "test_transient"}
+FIRST_HALF = {
+    "test_docs",
+    "test_examples",
+    "test_families",
+    "test_packaging",
+    "test_simulate",
+    "test_storage",
+    "test_transient",
+}
 
 
 @pytest.hookimpl(tryfirst=True)
