@@ -15,7 +15,7 @@ from .._geometry.sphere import Sphere
 from .._random import Random
 from .bonds import Bonds
 from .fourier import Fourier
-from .frame import Frame, select
+from .frame import FULL_SIZE, Frame, select
 from .harmonics import Harmonics
 from .ridges import HIGHEST_SPREAD, Polynomials, Waves
 
@@ -43,7 +43,7 @@ def costly(embedding: Embedding) -> bool:
 
 
 def frame_around(equation: Equation, clouds: list[Tensor], at: Tensor, random: Random) -> Frame:
-    large = equation.embedding._size > 128 and equation.has_force
+    large = equation.embedding._size > FULL_SIZE and equation.has_force
     forces = [
         equation.force(x[:256], conditions[None]) if large else None
         for x, conditions in zip(clouds, at, strict=True)

@@ -67,7 +67,6 @@ class Reference:
         self._conditions = equation.box.from_unit(site.unit[None])
         self._steady = not equation.box.has_time
         self._has_energy = self._steady and equation.has_force and not equation.not_gibbs_because
-        self._dtype = torch.float64
         few = site.cloud.draw(4096, random)
         frame = frame_around(equation, [few], self._conditions, random)
         self._dtype, self._mean, self._axes = frame.dtype, frame.mean[0], frame.axes[0, :4]
