@@ -13,10 +13,8 @@ from ._checks import positive_number
 from ._conditions import Box
 from ._foreign import DIALECTS, as_tensor, find_dialect
 from ._functions import PointFunction, declared_names
-from ._geometry.embedding import Embedding
+from ._geometry.geometry import Geometry
 from ._geometry.metrics import Metric
-from ._geometry.product import is_torus
-from ._geometry.sphere import Sphere
 from ._random import Random
 
 FUNCTION_NAMES = ("potential", "log_density", "drift", "diffusion")
@@ -38,28 +36,28 @@ class Equation:
         sigma: Any = 1.0,
         fractional_order: Any = 2.0,
     ) -> None:
-        self.embedding: Embedding = metric.embedding
+        self.geometry: Geometry = metric.geometry
         self.metric, self.box, self.device = metric, box, device
         self.order = _check_order(fractional_order, metric, diffusion)
         if potential is not None and log_density is not None:
             raise ValueError("Give potential or log_density, not both: each defines the other.")
         random = Random(0, device)
         # An odd batch size, so that a result of the wrong shape cannot pass by coincidence.
-        n_trials = 131 if self.embedding._size != 131 else 133
+        n_trials = 131 if self.geometry.size != 131 else 133
         conditions = box.from_unit(0.02 + 0.96 * random.uniform(n_trials, len(box)))
         self._sigma = _Sigma(sigma, box, conditions)
         with torch.no_grad():
-            self.trial = trial = (self.embedding._seeds(n_trials, random), conditions)
+            self.trial = trial = (self.geometry.seeds(n_trials, random), conditions)
 
         def wrap(function: Any, role: str, shape: tuple[int, ...]) -> PointFunction | None:
             if function is None:
                 return None
-            return PointFunction(function, role, shape, self.embedding, box.names, trial)
+            return PointFunction(function, role, shape, self.geometry, box.names, trial)
 
         self._is_potential = potential is not None
         self._scalar = wrap(potential, "potential", ()) or wrap(log_density, "log_density", ())
-        self._drift = wrap(drift, "drift", self.embedding.shape)
-        self._diffusion = wrap(diffusion, "diffusion", (self.embedding._size,) * 2)
+        self._drift = wrap(drift, "drift", self.geometry.shape)
+        self._diffusion = wrap(diffusion, "diffusion", (self.geometry.size,) * 2)
         self._functions = [f for f in (self._scalar, self._drift, self._diffusion) if f is not None]
         self.declared = {n for f in self._functions for n in f.declared} | set(self._sigma.declared)
         for name in box.parameter_names:
@@ -77,7 +75,7 @@ class Equation:
     def numerical_derivatives(self) -> tuple[str, ...]:
         """The names of whatever is differentiated by finite differences."""
         names = tuple(f._role for f in self._functions if f.numerical)
-        return (*names, "space") if self.embedding._numerical else names
+        return (*names, "space") if self.geometry.numerical else names
 
     @property
     def not_gibbs_because(self) -> str | None:
@@ -132,7 +130,7 @@ class Equation:
     def drift(self, x: Tensor, conditions: Tensor) -> Tensor:
         if not self.has_force:
             return torch.zeros_like(x)
-        return self.embedding._tangent(self.force(x, conditions), x)
+        return self.geometry.tangent(self.force(x, conditions), x)
 
     def _ambient_tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
         if self._diffusion is None:
@@ -141,17 +139,17 @@ class Equation:
 
     def tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return T = PAP, shaped (B, N, N), for the user's diffusion A."""
-        projector = self.embedding.projector(self.embedding._unflatten(x))
+        projector = self.geometry.projector(x)
         return projector @ self._ambient_tensor(x, conditions) @ projector
 
     def tensor_slope(self, x: Tensor, v: Tensor, conditions: Tensor) -> Tensor:
         """Differentiate T v along P v. Over the axes, or over Gaussian v, this adds up to div T."""
-        embedding = self.embedding
-        step = max(1e-4 * embedding._length, getattr(self._diffusion, "_step", 0.0))
-        move, ends = step * embedding._tangent(v, x), []
-        for y in (embedding._retract(x + move), embedding._retract(x - move)):
-            spread = dot(self._ambient_tensor(y, conditions), embedding._tangent(v, y)[:, None])
-            ends.append(embedding._tangent(spread[..., 0], y))
+        geometry = self.geometry
+        step = max(1e-4 * geometry.length, getattr(self._diffusion, "_step", 0.0))
+        move, ends = step * geometry.tangent(v, x), []
+        for y in (geometry.retract(x + move), geometry.retract(x - move)):
+            spread = dot(self._ambient_tensor(y, conditions), geometry.tangent(v, y)[:, None])
+            ends.append(geometry.tangent(spread[..., 0], y))
         return (ends[0] - ends[1]) / (2 * step)
 
     def tensor_divergence(self, x: Tensor, conditions: Tensor) -> Tensor:
@@ -167,9 +165,9 @@ class Equation:
 
     def tensor_root(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return R, with P R R' P = T; refuse a tensor that is not symmetric and positive."""
-        projector = self.embedding.projector(self.embedding._unflatten(x))
+        projector = self.geometry.projector(x)
         tensor = projector @ self._ambient_tensor(x, conditions) @ projector
-        scale = tensor.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] / self.embedding.dim
+        scale = tensor.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] / self.geometry.dim
         normal = eye(x.shape[-1], x) - projector
         root, failed = torch.linalg.cholesky_ex(tensor + scale * normal)
         skew = ((tensor - tensor.mT).abs() > 1e-5 * scale.abs()).flatten(1).any(1)
@@ -233,7 +231,7 @@ class Operator:
         if self.tensor is None:
             kick = self.variance.sqrt() * self.metric.power(noise, self.x, 0.5)
             return kick, kick
-        tangent = self.metric.embedding._tangent(noise, self.x)
+        tangent = self.metric.geometry.tangent(noise, self.x)
         return tangent, self.apply(noise[:, :, None])[:, :, 0]
 
 
@@ -287,9 +285,9 @@ def _check_order(order: Any, metric: Metric, diffusion: Any) -> float:
     if order < 2:
         if diffusion is not None:
             raise ValueError("fractional_order needs isotropic noise; give sigma, not diffusion.")
-        if type(metric.embedding) is not Sphere and not is_torus(metric.embedding):
+        if not metric.geometry.is_sphere and not metric.geometry.is_torus:
             raise ValueError(
                 "fractional_order below 2 is supported on spheres and tori only, where the "
-                f"Laplacian's eigenfunctions are known; got {metric.embedding!r}."
+                f"Laplacian's eigenfunctions are known; got {metric.geometry!r}."
             )
     return order

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._calculus import dot, eye, in_chunks, norm, with_gradient
 from ._foreign import DIALECTS, as_tensor, find_dialect
-from ._geometry.embedding import Embedding
+from ._geometry.geometry import Geometry
 from ._random import Random
 
 
@@ -50,12 +50,12 @@ class PointFunction:
         function: Callable[..., Any],
         role: str,
         shape: tuple[int, ...] | None,
-        embedding: Embedding,
+        geometry: Geometry,
         names: Sequence[str],
         trial: tuple[Tensor, Tensor],
         differentiated: bool = True,
     ) -> None:
-        self._function, self._role, self._embedding = function, role, embedding
+        self._function, self._role, self._geometry = function, role, geometry
         self.declared = declared_names(function, role, names)
         self._columns = {name: list(names).index(name) for name in self.declared}
         x, conditions = trial
@@ -72,7 +72,7 @@ class PointFunction:
         self._check_shape(result, len(x))
         values = self._finite(x, conditions)
         single = dialect == "float32" or bool((values.float().double() == values).all())
-        self._step = (2e-3 if single else 1e-5) * embedding._length
+        self._step = (2e-3 if single else 1e-5) * geometry.length
         self.numerical = not (
             differentiated and with_grad and self._autograd_is_right(x, conditions, single)
         )
@@ -84,7 +84,7 @@ class PointFunction:
             for name, column in self._columns.items()
         }
         with np.errstate(all="ignore"):
-            result = self._function(convert(self._embedding._unflatten(x.clone())), **extra)
+            result = self._function(convert(self._geometry.unflatten(x.clone())), **extra)
         try:
             return as_tensor(result, x)
         except TypeError as error:
@@ -95,7 +95,7 @@ class PointFunction:
         if tuple(result.shape) not in allowed:
             raise ValueError(
                 f"{self._role} must return shape {allowed[0]} for points of shape "
-                f"{(n, *self._embedding.shape)}; it returned {tuple(result.shape)}. It gets a "
+                f"{(n, *self._geometry.shape)}; it returned {tuple(result.shape)}. It gets a "
                 "batch, so index with x[:, i], and reduce over the last axes only."
             )
 
@@ -111,8 +111,8 @@ class PointFunction:
             if result.detach().sum().isfinite():
                 return result
             bad = ~result.detach().reshape(len(x), -1).isfinite().all(1)
-            nudge = 1e-6 * self._embedding._length * Random(2 + attempt, x.device).normal(*x.shape)
-            x = torch.where(bad[:, None], self._embedding._retract(x + nudge), x)
+            nudge = 1e-6 * self._geometry.length * Random(2 + attempt, x.device).normal(*x.shape)
+            x = torch.where(bad[:, None], self._geometry.retract(x + nudge), x)
             result = compute(x)
         bad = ~result.detach().reshape(len(x), -1).isfinite().all(1)
         if not bad.any():
@@ -128,7 +128,7 @@ class PointFunction:
 
     def _autograd_is_right(self, x: Tensor, conditions: Tensor, single: bool) -> bool:
         random = Random(1, x.device)
-        direction = self._embedding._tangent(random.normal(*x.shape), x)
+        direction = self._geometry.tangent(random.normal(*x.shape), x)
         direction = direction / norm(direction)
         turn = 0.1 * conditions.abs() * random.normal(*conditions.shape)
         with torch.enable_grad():
@@ -144,9 +144,7 @@ class PointFunction:
         claimed = dot(slopes[0], direction) + (slopes[1] * turn).sum(-1, keepdim=True)
         with torch.no_grad():
             ends = [
-                self._finite(
-                    self._embedding._retract(x + step * direction), conditions + step * turn
-                )
+                self._finite(self._geometry.retract(x + step * direction), conditions + step * turn)
                 for step in (self._step, -self._step)
             ]
         measured = dot((ends[0] - ends[1]).reshape(len(x), -1), mix) / (2 * self._step)
@@ -190,8 +188,8 @@ class PointFunction:
 
         def slopes(rows: Tensor) -> Tensor:
             points, at = rows[:, None, :size], rows[:, size:]
-            moves = self._step * self._embedding._tangent(eye(size, x), points)
-            moved = self._embedding._retract(torch.cat([points + moves, points - moves], 1))
+            moves = self._step * self._geometry.tangent(eye(size, x), points)
+            moved = self._geometry.retract(torch.cat([points + moves, points - moves], 1))
             values = self._finite(moved.flatten(0, 1), at.repeat_interleave(2 * size, 0))
             values = values.reshape(len(rows), 2, size, -1)
             return (values[:, 0] - values[:, 1]) / (2 * self._step)
@@ -227,12 +225,12 @@ class PointFunction:
 
         def pull_back(y: Tensor, cotangent: Tensor) -> Tensor:
             # The Hessian is symmetric, so one directional difference does for all N.
-            along = self._embedding._tangent(cotangent, y)
+            along = self._geometry.tangent(cotangent, y)
             length = norm(along).clamp(min=1e-300)
-            step = max(self._step, 1e-3 * self._embedding._length)
-            ends = [self._embedding._retract(y + s * along / length) for s in (step, -step)]
+            step = max(self._step, 1e-3 * self._geometry.length)
+            ends = [self._geometry.retract(y + s * along / length) for s in (step, -step)]
             change = (slope(ends[0], fixed) - slope(ends[1], fixed)) * length / (2 * step)
-            return self._embedding._tangent(change, y)
+            return self._geometry.tangent(change, y)
 
         with torch.no_grad():
             value = slope(x.detach(), fixed)

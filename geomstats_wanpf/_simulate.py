@@ -95,11 +95,9 @@ def simulate(
     """
     n, stops = whole_number(n_paths, "n_paths"), _read_times(times)
     step = None if step_size is None else positive_number(step_size, "step_size")
-    place, geometry = read_device(device), read_geometry(space, metric)
-    embedding = geometry.embedding
-    require_memory(
-        8 * n * (len(stops) + 1) * embedding._size, "Keeping these paths", "Ask for fewer"
-    )
+    place, noise_metric = read_device(device), read_geometry(space, metric)
+    geometry = noise_metric.geometry
+    require_memory(8 * n * (len(stops) + 1) * geometry.size, "Keeping these paths", "Ask for fewer")
     box = _box_around({} if parameters is None else parameters, stops[-1] or 1.0)
     given = {
         "potential": potential,
@@ -109,22 +107,22 @@ def simulate(
         "sigma": sigma,
         "fractional_order": fractional_order,
     }
-    equation = build_equation(geometry, box, place, given)
+    equation = build_equation(noise_metric, box, place, given)
     at, random = (
         box.read(0.0, parameters, n, place).detach(),
         Random.from_state(random_state, place),
     )
-    start = Initial(initial, embedding, place)
-    paths = torch.empty(n, len(stops), embedding._size, dtype=torch.float64)
+    start = Initial(initial, geometry, place)
+    paths = torch.empty(n, len(stops), geometry.size, dtype=torch.float64)
     with torch.no_grad():
         paired = start.points is not None and len(start.points) == n
         first: Tensor = (
             start.points if paired and start.points is not None else start.draw(n, random)
         )
-        integrator, chunk = Integrator(equation, random, step), max(256, 2**17 // embedding._size)
+        integrator, chunk = Integrator(equation, random, step), max(256, 2**17 // geometry.size)
         for row in range(0, n, chunk):
             x, here = first[row : row + chunk], at[row : row + chunk] if len(at) > 1 else at
             for index, (now, stop) in enumerate(zip([0.0, *stops], stops, strict=False)):
                 x = integrator.advance(x, here, now, stop)
                 paths[row : row + chunk, index] = x
-    return to_backend(embedding._unflatten(paths))
+    return to_backend(geometry.unflatten(paths))

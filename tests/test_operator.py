@@ -50,7 +50,7 @@ def setting(space, kind="auto", metric="embedding", **arguments):
     equation = Equation(
         read_geometry(space, metric), Box(), torch.device("cpu"), drift=drift, **arguments
     )
-    x = equation.embedding._seeds(400, Random(5))
+    x = equation.metric.embedding._seeds(400, Random(5))
     frame = frame_around(equation, [x], NOWHERE, Random(0))
     frame.dtype = torch.float64
     return equation, frame, Bank.draw(equation, frame, [x], 12, kind, Random(0)), x[:4]
@@ -59,7 +59,9 @@ def setting(space, kind="auto", metric="embedding", **arguments):
 def assert_bank_matches(equation, bank, x, spread):
     found = bank(equation.operator(x[None], NOWHERE))[1][0]
     mix = Random(1).normal(found.shape[1])
-    expected = by_definition(equation.embedding, lambda y: bank.values(y[None])[0] @ mix, x, spread)
+    expected = by_definition(
+        equation.metric.embedding, lambda y: bank.values(y[None])[0] @ mix, x, spread
+    )
     assert torch.allclose(found @ mix, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -113,7 +115,7 @@ def test_moments_are_unbiased():
     ]
     for index in (0, 5, 6):
         expected = by_definition(
-            equation.embedding,
+            equation.metric.embedding,
             lambda y, i=index: moments(y[None], y.new_ones(1, 1, 1), None, y)[0][0, :, i],
             x[:1],
             lambda y: torch.eye(5, dtype=y.dtype),

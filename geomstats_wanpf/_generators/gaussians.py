@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import dot, eye
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 
 
 def matrix_root(matrix: Tensor) -> Tensor:
@@ -114,12 +114,12 @@ class Gaussians:
         means = after.means + (self.means - before.means) @ linear.T
         return replace(self, means=means, covariances=linear @ self.covariances @ linear.T)
 
-    def rows(self, embedding: Embedding, order: Tensor | None) -> Tensor:
+    def rows(self, geometry: Geometry, order: Tensor | None) -> Tensor:
         """Return each component as a row of the generator's ``start`` table."""
         if order is None:
             factors = matrix_root(self.covariances)
         else:
-            factors = _sequential_factors(self.covariances, embedding, order)
+            factors = _sequential_factors(self.covariances, geometry, order)
         return torch.cat([self.means, factors.flatten(1), self.scales], 1)
 
 
@@ -131,14 +131,14 @@ def _denoised(variances: Tensor, n_effective: Tensor) -> Tensor:
     return common.expand_as(variances).lerp(variances, trust).clamp(min=0).sqrt()
 
 
-def _columns(embedding: Embedding, device: torch.device) -> tuple[Tensor, ...]:
-    sizes = [leaf._size for leaf in embedding._factors()]
-    return torch.arange(embedding._size, device=device).split(sizes)
+def _columns(geometry: Geometry, device: torch.device) -> tuple[Tensor, ...]:
+    sizes = [leaf.size for leaf in geometry.factors]
+    return torch.arange(geometry.size, device=device).split(sizes)
 
 
-def coupling_order(covariances: Tensor, embedding: Embedding) -> Tensor:
+def coupling_order(covariances: Tensor, geometry: Geometry) -> Tensor:
     """Order the factors so that each follows one to which it is strongly coupled."""
-    columns = _columns(embedding, covariances.device)
+    columns = _columns(geometry, covariances.device)
     members = torch.nn.functional.one_hot(
         torch.cat([torch.full_like(c, i) for i, c in enumerate(columns)])
     ).to(covariances)
@@ -153,9 +153,9 @@ def coupling_order(covariances: Tensor, embedding: Embedding) -> Tensor:
     return torch.tensor(order, device=covariances.device)
 
 
-def _sequential_factors(covariances: Tensor, embedding: Embedding, order: Tensor) -> Tensor:
+def _sequential_factors(covariances: Tensor, geometry: Geometry, order: Tensor) -> Tensor:
     """Regression slopes on earlier factors, with the roots of what is left on the diagonal."""
-    columns = _columns(embedding, covariances.device)
+    columns = _columns(geometry, covariances.device)
     variances = covariances.diagonal(dim1=1, dim2=2)
     ridge = torch.cat(
         [variances[:, c].mean(1, keepdim=True).expand(-1, len(c)) for c in columns], 1

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import RetractionError
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 
 N_LAYERS = 3
@@ -26,12 +26,12 @@ class PaperNetwork:
 
     def __init__(
         self,
-        embedding: Embedding,
+        geometry: Geometry,
         tensors: dict[str, Tensor],
         initial: Callable[[int, Random], Tensor] | None = None,
         end_time: float = 1.0,
     ) -> None:
-        self.embedding, self.tensors = embedding, tensors
+        self.geometry, self.tensors = geometry, tensors
         self.initial, self._end_time = initial, end_time
 
     @staticmethod
@@ -58,7 +58,7 @@ class PaperNetwork:
 
     def copy(self) -> PaperNetwork:
         tensors = {name: tensor.detach().clone() for name, tensor in self.tensors.items()}
-        return PaperNetwork(self.embedding, tensors, self.initial, self._end_time)
+        return PaperNetwork(self.geometry, tensors, self.initial, self._end_time)
 
     def weights(self, unit: Tensor) -> Tensor:
         return unit.new_ones(len(unit), 1)
@@ -70,13 +70,13 @@ class PaperNetwork:
         return h.double()
 
     def _attempt(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        noise = random.normal(n, self.embedding._size, dtype=torch.float32)
+        noise = random.normal(n, self.geometry.size, dtype=torch.float32)
         if self.initial is None:
-            return self.embedding._settle(self._network(noise))
+            return self.geometry.settle(self._network(noise))
         root = (math.sqrt(self._end_time) * unit).expand(n, 1)
         start = self.initial(n, random)
         inputs = torch.cat([root.square().float(), start.float(), noise], 1)
-        return self.embedding._settle(start + root * self._network(inputs))
+        return self.geometry.settle(start + root * self._network(inputs))
 
     def draw(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         x, found = self._attempt(n, unit, random)
@@ -91,4 +91,4 @@ class PaperNetwork:
         )
 
     def row_width(self, per_draw: bool) -> int:
-        return max(len(self.tensors["bias0"]), 3 * self.embedding._size)
+        return max(len(self.tensors["bias0"]), 3 * self.geometry.size)

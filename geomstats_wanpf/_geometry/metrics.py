@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .adapters import factor_spaces
 from .embedding import Embedding
+from .geometry import Geometry
 from .stiefel import Rotations, Stiefel
 
 # The ratio of each metric to the Frobenius one, and whether it halves the skew directions.
@@ -56,7 +57,7 @@ class Metric:
     """The inverse metric as a tensor on flattened points: P, scaled, or (I + XX')P."""
 
     def __init__(self, embedding: Embedding, factors: list[FactorMetric] | None = None) -> None:
-        self.embedding = embedding
+        self.embedding, self.geometry = embedding, Geometry(embedding)
         leaves = embedding._factors()
         self.factors = [(1.0, False)] * len(leaves) if factors is None else factors
         self._canonical: list[_Canonical] = []

@@ -118,6 +118,9 @@ class Product(Embedding):
     def _factors(self) -> list[Embedding]:
         return self._leaves
 
+    def _equal_runs(self) -> list[tuple[Embedding, int]]:
+        return self._runs
+
     def _describe(self) -> dict[str, Any] | None:
         factors = [leaf._describe() for leaf in self._leaves]
         if None in factors:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import Field, dot, norm
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 
 _FREEDOM = 12  # Of the proposal, a Student law: its tails keep the weights bounded.
@@ -17,37 +17,37 @@ _MAX_DIM = 1200
 class _Chart:
     """The part of the manifold that lies, not too steeply, over the plane at ``centre``."""
 
-    def __init__(self, embedding: Embedding, centre: Tensor) -> None:
-        self.embedding, self.centre = embedding, centre
-        self._flattest = math.log(0.15) - 0.5 * (embedding.dim - 1)
+    def __init__(self, geometry: Geometry, centre: Tensor) -> None:
+        self.geometry, self.centre = geometry, centre
+        self._flattest = math.log(0.15) - 0.5 * (geometry.dim - 1)
 
     def lift(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, found = self.embedding._lift(self.centre, u)
-        tilt = self.embedding._log_tilt(self.centre, x)
+        x, found = self.geometry.lift(self.centre, u)
+        tilt = self.geometry.embedding._log_tilt(self.centre, x)
         return x, tilt, found & (tilt > self._flattest)
 
     def lower(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        u = self.embedding._tangent(x - self.centre, self.centre)
+        u = self.geometry.tangent(x - self.centre, self.centre)
         back, _, inside = self.lift(u)
-        return u, inside & (norm(back - x)[:, 0] < 1e-6 * self.embedding._length)
+        return u, inside & (norm(back - x)[:, 0] < 1e-6 * self.geometry.length)
 
 
-def _best_chart(embedding: Embedding, points: Tensor) -> _Chart:
-    middle, found = embedding._settle(points.mean(0, keepdim=True))
+def _best_chart(geometry: Geometry, points: Tensor) -> _Chart:
+    middle, found = geometry.settle(points.mean(0, keepdim=True))
     centres = [*middle[found & middle.isfinite().all(1)], *points[:4]]
     best, best_share = None, -1.0
     for centre in centres:
-        chart = _Chart(embedding, centre)
+        chart = _Chart(geometry, centre)
         share = float(chart.lower(points[:512])[1].double().mean())
         if share > best_share:
             best, best_share = chart, share
         if share > 0.9:
             break
-    return best or _Chart(embedding, points[0])
+    return best or _Chart(geometry, points[0])
 
 
 def log_mass(
-    embedding: Embedding,
+    geometry: Geometry,
     log_density: Field,
     points: Tensor,
     n_independent: int,
@@ -60,15 +60,15 @@ def log_mass(
     ``points`` follow the law within the region. They shape the proposal, and tell what share of
     the region's mass the chart covers. The error is infinite where the method does not apply.
     """
-    dim = embedding.dim
+    dim = geometry.dim
     if dim > _MAX_DIM:
         return 0.0, math.inf
-    chart = _best_chart(embedding, points)
+    chart = _best_chart(geometry, points)
     u, covered = chart.lower(points)
     share = float(covered.double().mean())
     if covered.sum() < 16:
         return 0.0, math.inf
-    basis = embedding._tangent_basis(chart.centre)
+    basis = geometry.embedding._tangent_basis(chart.centre)
     y = u[covered] @ basis.T
     covariance = torch.atleast_2d(y.T.cov())
     # Too few points for a full covariance would cost more than a round proposal does.
@@ -83,7 +83,7 @@ def log_mass(
         - float(root.diagonal().log().sum())
     )
     origin, axes = y.mean(0) @ basis, root.T @ basis
-    chunk = max(256, min(n_draws, 2**18 // embedding._size))
+    chunk = max(256, min(n_draws, 2**18 // geometry.size))
     log_weights = []
     for _ in range(max(1, n_draws // chunk)):
         spread = random.normal(chunk, freedom, dtype=torch.float32)

@@ -21,7 +21,7 @@ class DrivenPilot:
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
         self._equation, self._conditions, self._random = equation, conditions, random
         self._integrator = Integrator(equation, random)
-        self._n_chains = chain_count(equation.embedding, effort)
+        self._n_chains = chain_count(equation.geometry, effort)
         self._budget = _STEP_BUDGET * max(1.0, effort)
 
     def _advance(self, x: Tensor, duration: float) -> Tensor:
@@ -41,13 +41,13 @@ class DrivenPilot:
             duration *= 1.6
 
     def run(self) -> Cloud:
-        embedding = self._equation.embedding
-        x = uniform_points(embedding, min(self._n_chains, 2048), self._random)
+        geometry = self._equation.geometry
+        x = uniform_points(geometry, min(self._n_chains, 2048), self._random)
         labels = torch.zeros(len(x), dtype=torch.long, device=x.device)
         before, x, duration, mixed = self._relax(x, labels)
         partition, crossing_time = None, duration
         if not mixed:
-            cells = Partition.around(before, embedding.dim, self._random)
+            cells = Partition.around(before, geometry.dim, self._random)
             partition = cells.merged(cells(before), cells(x))[0]
             if partition.n_modes > 1:
                 _, x, duration, mixed = self._relax(x, partition(x))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._calculus import in_chunks
 from .._equation import Equation
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 from .charts import log_mass
 from .cloud import Cloud, memory
@@ -23,10 +23,10 @@ _N_SNAPSHOTS = 8
 _NEGLIGIBLE = 1e-6
 
 
-def chain_count(embedding: Embedding, effort: float) -> int:
+def chain_count(geometry: Geometry, effort: float) -> int:
     """How many chains a pilot runs: fewer where each costs more."""
-    size, effort = embedding._size, effort / (2 if embedding._log_volume is None else 1)
-    effort /= 2 if any(f._size > 32 and len(f.shape) > 1 for f in embedding._factors()) else 1
+    size, effort = geometry.size, effort / (2 if geometry.log_volume is None else 1)
+    effort /= 2 if any(f.size > 32 and len(f.shape) > 1 for f in geometry.factors) else 1
     base = 8192 if size <= 24 else 4096 if size <= 256 else min(2048, 2**20 // size)
     return max(256, int(base * effort) // 32 * 32)
 
@@ -35,24 +35,24 @@ class GibbsPilot:
     """Tempering finds the modes, importance sampling weighs them, and chains fill them."""
 
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
-        self._equation, self._embedding, self._random = equation, equation.embedding, random
+        self._equation, self._geometry, self._random = equation, equation.geometry, random
         self._conditions, self._effort = conditions, effort
-        self._n_chains = chain_count(self._embedding, effort)
-        self._exact_start = self._embedding._log_volume is not None
+        self._n_chains = chain_count(self._geometry, effort)
+        self._exact_start = self._geometry.log_volume is not None
 
     def _chains(self, x: Tensor) -> Chains:
         target = partial(self._equation.log_density_and_slope, conditions=self._conditions)
-        return Chains(self._embedding, target, x, self._random)
+        return Chains(self._geometry, target, x, self._random)
 
     def tempered(self) -> tuple[Chains, Chains, float, int]:
         """Return uniform chains, tempered ones, log(Z / volume), and the number of stages."""
-        start = self._chains(uniform_points(self._embedding, self._n_chains, self._random))
+        start = self._chains(uniform_points(self._geometry, self._n_chains, self._random))
         return start, *temper(start)
 
     def run(self) -> Cloud:
         if self._equation.is_uniform and self._exact_start:
             n_points = self._n_chains * _N_SNAPSHOTS
-            return Cloud.plain(uniform_points(self._embedding, n_points, self._random))
+            return Cloud.plain(uniform_points(self._geometry, n_points, self._random))
         start, chains, _, n_stages = self.tempered()
         chains, counts = self._find_modes(chains, self._scouts(start))
         labels = self.partition(chains.x)
@@ -72,12 +72,12 @@ class GibbsPilot:
 
     def _scouts(self, start: Chains) -> Chains:
         if self._exact_start:
-            size = self._embedding._size
+            size = self._geometry.size
             cost = size * (size if self._equation.numerical_derivatives else 1)
-            n = min(2**22 * self._effort / cost, 2**13 * 4 ** min(self._embedding.dim, 5))
+            n = min(2**22 * self._effort / cost, 2**13 * 4 ** min(self._geometry.dim, 5))
             pieces = max(1, int(n * size) // 2**18)
             seeds = (
-                self._embedding._seeds(int(n) // pieces + 1, self._random) for _ in range(pieces)
+                self._geometry.seeds(int(n) // pieces + 1, self._random) for _ in range(pieces)
             )
             start = start.joined(*map(self._chains, seeds))
         return scout(start)
@@ -90,7 +90,7 @@ class GibbsPilot:
         scouts = scouts.select(copies * len(scouts.x) // len(copies))
         scouts.move(2)
         chains = chains.joined(scouts)
-        cells = Partition.around(chains.x, self._embedding.dim, self._random)
+        cells = Partition.around(chains.x, self._geometry.dim, self._random)
         before = cells(chains.x)
         for _ in range(3):
             chains.tune(chains.move(2), before)
@@ -138,7 +138,7 @@ class GibbsPilot:
             lag *= 2
         snapshots = []
         # Where chains are few, for their cost, each is recorded more often.
-        wanted = _N_SNAPSHOTS * (1 if self._embedding._size <= 32 else 2)
+        wanted = _N_SNAPSHOTS * (1 if self._geometry.size <= 32 else 2)
         n_snapshots = max(2, min(wanted, 600 // (lag * n_leaps)))
         for _ in range(n_snapshots + 1):
             for _ in range(lag):
@@ -154,7 +154,7 @@ class GibbsPilot:
             points = cloud.points[cloud.labels == index]
             results.append(
                 log_mass(
-                    self._embedding,
+                    self._geometry,
                     lambda x: in_chunks(density, x),
                     points,
                     max(len(points) // 3, int((cloud.labels[: cloud.n_chains] == index).sum())),
@@ -168,7 +168,7 @@ class GibbsPilot:
 
     @property
     def n_draws(self) -> float:
-        size = self._embedding._size
+        size = self._geometry.size
         return self._effort * min(2**19, 2**23 / size) / (1 if self._exact_start else 4)
 
     def _weighed(self, cloud: Cloud, tempered: Tensor, n_stages: int) -> Cloud:

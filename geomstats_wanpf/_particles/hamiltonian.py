@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import Field, dot, widest_axes
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 from .cloud import centred, group_means
 
@@ -31,17 +31,17 @@ class Chains:
 
     def __init__(
         self,
-        embedding: Embedding,
+        geometry: Geometry,
         target: Target,
         x: Tensor,
         random: Random,
         divisible: bool = True,
     ) -> None:
-        self.embedding, self.target, self.random = embedding, target, random
+        self.geometry, self.target, self.random = geometry, target, random
         self._divisible = divisible
         self.x = x
         self.log_density, self.slope = target(x)
-        self.step = x.new_full((len(x),), 0.7 * embedding._length / math.sqrt(embedding.dim))
+        self.step = x.new_full((len(x),), 0.7 * geometry.length / math.sqrt(geometry.dim))
 
     def select(self, index: Tensor | slice) -> Chains:
         chosen = copy.copy(self)
@@ -57,21 +57,21 @@ class Chains:
 
     def _propose(self, n_leaps: int, power: float) -> Tensor:
         """Replace the state by the end of a trajectory, and return its chance of acceptance."""
-        embedding, x, slope = self.embedding, self.x, self.slope
+        geometry, x, slope = self.geometry, self.x, self.slope
         # Jitter breaks resonances, and its small steps serve the narrow parts of a law.
         step = self.step[:, None] * (1.3 - 1.2 * self.random.uniform(len(x), 1).square())
-        velocity = embedding._tangent(self.random.normal(*x.shape), x)
+        velocity = geometry.tangent(self.random.normal(*x.shape), x)
         energy = dot(velocity, velocity)[:, 0] / 2 - power * self.log_density
         valid = torch.ones(len(x), dtype=torch.bool, device=x.device)
         kick, shift = power * step.square(), velocity * step
         for leap in range(n_leaps):
             shift = torch.addcmul(shift, kick, slope, value=1.0 if leap else 0.5)
-            x, shift, reversible = embedding._flow(x, embedding._tangent(shift, x))
+            x, shift, reversible = geometry.flow(x, geometry.tangent(shift, x))
             valid = valid if reversible is None else valid & reversible
             if leap == n_leaps - 1:
-                x = embedding._polish(x)
+                x = geometry.polish(x)
             log_density, slope = self.target(x)
-        shift = embedding._tangent(torch.addcmul(shift, kick, slope, value=0.5), x)
+        shift = geometry.tangent(torch.addcmul(shift, kick, slope, value=0.5), x)
         change = energy - (dot(shift, shift) / step.square())[:, 0] / 2 + power * log_density
         self.x, self.log_density, self.slope = x, log_density, slope
         return torch.where(valid, change.clamp(max=0).exp().nan_to_num(0.0), 0.0)
@@ -98,7 +98,7 @@ class Chains:
             log_step = log_step.mean().expand(len(chance))
         else:
             log_step = group_means(log_step, groups, int(groups.max()) + 1)[groups]
-        longest = 2 * self.embedding._length * (1e6 if self.embedding._may_fail else 1)
+        longest = 2 * self.geometry.length * (1e6 if self.geometry.may_fail else 1)
         self.step = log_step.exp().clamp(max=longest)
 
     def leaps_to_cross(self, labels: Tensor | None, most: int) -> int:

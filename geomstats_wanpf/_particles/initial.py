@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._calculus import norm
 from .._geometry.backend import from_backend
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 from .uniform import uniform_points
 
@@ -23,29 +23,29 @@ class GeneratorDraw:
         nowhere = random.uniform(1, 0)
         sizes = [min(8192, n - start) for start in range(0, n, 8192)]
         x = torch.cat([self.generator.draw(size, nowhere, random)[0] for size in sizes])
-        return self.generator.embedding._polish(x)
+        return self.generator.geometry.polish(x)
 
-    def _as_initial(self, embedding: Embedding) -> "GeneratorDraw":
+    def _as_initial(self, geometry: Geometry) -> "GeneratorDraw":
         return self
 
 
-def read_points(embedding: Embedding, points: Any, name: str, device: torch.device) -> Tensor:
+def read_points(geometry: Geometry, points: Any, name: str, device: torch.device) -> Tensor:
     """Check one point or a batch, and return rows (n, N) that lie on the manifold."""
     try:
         x = from_backend(points, device)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of points; got {points!r}.") from None
-    if embedding.shape not in (tuple(x.shape), tuple(x.shape[1:])) or x.numel() == 0:
+    if geometry.shape not in (tuple(x.shape), tuple(x.shape[1:])) or x.numel() == 0:
         raise ValueError(
-            f"{name} must be shaped {embedding.shape} or (n, *{embedding.shape}); "
+            f"{name} must be shaped {geometry.shape} or (n, *{geometry.shape}); "
             f"got {tuple(x.shape)}."
         )
-    x = x.reshape(-1, embedding._size)
+    x = x.reshape(-1, geometry.size)
     if not x.isfinite().all():
         raise ValueError(f"{name} holds values that are not finite.")
-    settled, found = embedding._settle(x)
+    settled, found = geometry.settle(x)
     gap = norm(settled - x)[:, 0]
-    off = ~(found & (gap < 1e-4 * embedding._length))
+    off = ~(found & (gap < 1e-4 * geometry.length))
     if off.any():
         raise ValueError(
             f"{name} is not on the manifold, at row {int(off.nonzero()[0])}. Project it first, "
@@ -57,8 +57,8 @@ def read_points(embedding: Embedding, points: Any, name: str, device: torch.devi
 class Initial:
     """Draws from the initial law. ``kind`` is "points", "uniform", "function" or "sampler"."""
 
-    def __init__(self, initial: Any, embedding: Embedding, device: torch.device) -> None:
-        self.source, self._embedding, self._device = initial, embedding, device
+    def __init__(self, initial: Any, geometry: Geometry, device: torch.device) -> None:
+        self.source, self._geometry, self._device = initial, geometry, device
         self.points: Tensor | None = None
         if isinstance(initial, str):
             if initial != "uniform":
@@ -66,20 +66,20 @@ class Initial:
             self.kind = "uniform"
         elif hasattr(initial, "_as_initial"):
             self.kind = "sampler"
-            self.steady: GeneratorDraw = initial._as_initial(embedding)
+            self.steady: GeneratorDraw = initial._as_initial(geometry)
         elif callable(initial):
             self.kind = "function"
         else:
-            self.kind, self.points = "points", read_points(embedding, initial, "initial", device)
+            self.kind, self.points = "points", read_points(geometry, initial, "initial", device)
 
     def draw(self, n: int, random: Random) -> Tensor:
         if self.points is not None:
             return self.points[random.integers(len(self.points), n)]
         if self.kind == "uniform":
-            return uniform_points(self._embedding, n, random)
+            return uniform_points(self._geometry, n, random)
         if self.kind == "sampler":
             return self.steady(n, random)
-        points = read_points(self._embedding, self.source(n), "initial(n)", self._device)
+        points = read_points(self._geometry, self.source(n), "initial(n)", self._device)
         if len(points) != n:
             raise ValueError(f"initial({n}) must return {n} points; it returned {len(points)}.")
         return points

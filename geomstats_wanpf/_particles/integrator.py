@@ -19,7 +19,7 @@ class Integrator:
     """Strang splitting, with a step that follows the drift's stiffness along the way."""
 
     def __init__(self, equation: Equation, random: Random, step_size: float | None = None) -> None:
-        self._equation, self._embedding, self._random = equation, equation.embedding, random
+        self._equation, self._geometry, self._random = equation, equation.geometry, random
         self._noise, self._fixed_step = Noise(equation), step_size
         self._clock_rate: float | None = None
         self._step, self._steps_until_review = math.inf, 0
@@ -32,12 +32,12 @@ class Integrator:
 
     def _stiffness(self, x: Tensor, conditions: Tensor) -> float:
         """The size of the drift's Jacobian near the points, by a short power iteration."""
-        embedding, step = self._embedding, 1e-3 * self._embedding._length
+        geometry, step = self._geometry, 1e-3 * self._geometry.length
         drift, direction = self._equation.drift(x, conditions), self._random.normal(*x.shape)
         largest = x.new_zeros(len(x))
         for _ in range(3):
-            direction = embedding._tangent(direction + 1e-9 * self._random.normal(*x.shape), x)
-            moved = embedding._retract(x + step * direction / norm(direction))
+            direction = geometry.tangent(direction + 1e-9 * self._random.normal(*x.shape), x)
+            moved = geometry.retract(x + step * direction / norm(direction))
             direction = (self._equation.drift(moved, conditions) - drift) / step
             largest = torch.maximum(largest, norm(direction)[:, 0])
         return float(largest.quantile(0.95))
@@ -49,7 +49,7 @@ class Integrator:
             return 0.0
         times = torch.linspace(0, equation.box.axes[0].high, 1025).to(x)
         at = torch.cat([times[:, None], conditions[:1, 1:].expand(len(times), -1)], 1)
-        few = torch.cat([x[:2], self._embedding._seeds(4, self._random)])
+        few = torch.cat([x[:2], self._geometry.seeds(4, self._random)])
         points, at = few.repeat(len(times), 1), at.repeat_interleave(len(few), 0)
         curves = [equation.drift(points, at), equation.variance(at).expand(len(at), 1)]
         if equation.has_tensor:
@@ -78,14 +78,14 @@ class Integrator:
         def drift(y: Tensor, offset: float) -> Tensor:
             return self._equation.drift(y, self._at(conditions, time + offset))
 
-        retract = self._embedding._retract
+        retract = self._geometry.retract
         first = drift(x, 0.0)
         second = drift(retract(x.add(first, alpha=h / 2)), h / 2)
         third = drift(retract(x.add(second, alpha=h / 2)), h / 2)
         fourth = drift(retract(x.add(third, alpha=h)), h)
         move = (first + fourth).add(second + third, alpha=2)
-        moved, found = self._embedding._settle(x.add(move, alpha=h / 6))
-        return torch.where(found[:, None], moved, x) if self._embedding._may_fail else moved
+        moved, found = self._geometry.settle(x.add(move, alpha=h / 6))
+        return torch.where(found[:, None], moved, x) if self._geometry.may_fail else moved
 
     @torch.no_grad()
     def advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
@@ -108,4 +108,4 @@ class Integrator:
             time += h
             self.n_steps += 1
             self._steps_until_review -= 1
-        return self._embedding._polish(x) if time > start else x
+        return self._geometry.polish(x) if time > start else x

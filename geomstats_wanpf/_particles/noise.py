@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._calculus import dot
 from .._equation import Equation
-from .._geometry.product import is_torus
 from .._random import Random
 
 
@@ -25,25 +24,25 @@ class Noise:
 
     def __init__(self, equation: Equation) -> None:
         self._equation, self._metric = equation, equation.metric
-        self._embedding = embedding = equation.embedding
-        self._closed_form = embedding._describe() is not None
-        self._flat = is_torus(embedding)
+        self._geometry = geometry = equation.geometry
+        self._closed_form = geometry.description is not None
+        self._flat = geometry.is_torus
         random = Random(0, equation.device)
-        x = embedding._seeds(max(256, min(4096, 2**20 // embedding._size)), random)
-        leaves = embedding._factors()
-        self._sizes = [leaf._size for leaf in leaves]
+        x = geometry.seeds(max(256, min(4096, 2**20 // geometry.size)), random)
+        leaves = geometry.factors
+        self._sizes = [leaf.size for leaf in leaves]
         kick = self._metric.power(random.normal(*x.shape), x, 0.5)
         spread = self._by_factor(kick)
         bend = self._by_factor(self._metric.curvature(x))
         #: How fast curvature makes itself felt, per unit of variance.
-        self.curvature_rate = max(float((bend / spread).max()), 1e-3 / embedding._length**2)
+        self.curvature_rate = max(float((bend / spread).max()), 1e-3 / geometry.length**2)
         self._slowest_rate = float((bend / spread).min())
-        self._stretch = x.new_zeros(embedding._size)
+        self._stretch = x.new_zeros(geometry.size)
         if self._closed_form and not self._flat:
             # The true mean squared chord is tr(T) h - |H|^2 h^2 / 4. Scaling the variance to
             # match it removes the walk's leading error.
             h = 1e-4 / self.curvature_rate
-            chord = self._by_factor(embedding._flow(x, math.sqrt(h) * kick)[0] - x)
+            chord = self._by_factor(geometry.flow(x, math.sqrt(h) * kick)[0] - x)
             stretch = ((spread * h - chord) / h**2 - bend / 4) / spread
             self._stretch = stretch.repeat_interleave(torch.tensor(self._sizes, device=x.device))
 
@@ -54,7 +53,7 @@ class Noise:
         """The rate at which noise carries a point around the manifold."""
         if self._equation.has_tensor:
             traces = self._equation.tensor(x, conditions).diagonal(dim1=1, dim2=2).sum(1)
-            return self.curvature_rate * float(traces.quantile(0.8)) / self._embedding.dim
+            return self.curvature_rate * float(traces.quantile(0.8)) / self._geometry.dim
         return self.curvature_rate * float(self._equation.variance(conditions).max())
 
     def longest_step(self, x: Tensor, conditions: Tensor) -> float:
@@ -68,7 +67,7 @@ class Noise:
             root = equation.tensor_root(x, conditions)
             kick = dot(root, random.normal(len(x), 1, x.shape[1]))[..., 0]
             bend = equation.tensor_slope(x, random.normal(*x.shape), conditions)
-            kick = self._embedding._tangent(kick, x)
+            kick = self._geometry.tangent(kick, x)
             return self._settled(x, math.sqrt(duration) * kick + duration / 2 * bend)
         variance = duration * equation.variance(conditions)
         if equation.order == 2:
@@ -77,14 +76,14 @@ class Noise:
         return self._long_walk(x, 2 * (variance / 2) ** (2 / equation.order) * clock, random)
 
     def _settled(self, x: Tensor, move: Tensor) -> Tensor:
-        moved, found = self._embedding._settle(x + move)
-        return torch.where(found[:, None], moved, x) if self._embedding._may_fail else moved
+        moved, found = self._geometry.settle(x + move)
+        return torch.where(found[:, None], moved, x) if self._geometry.may_fail else moved
 
     def _walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
         kick = self._metric.power(random.normal(*x.shape), x, 0.5)
         if self._closed_form:
             scale = (variance * (variance * self._stretch).clamp(max=1).exp()).sqrt()
-            return self._embedding._flow(x, scale * kick)[0]
+            return self._geometry.flow(x, scale * kick)[0]
         return self._settled(x, variance.sqrt() * kick + variance / 2 * self._metric.curvature(x))
 
     def _long_walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
@@ -94,7 +93,7 @@ class Noise:
             return self._walk(x, variance.clamp(max=4 * forgotten), random)
         far = variance[:, 0] > forgotten
         x = x.clone()
-        x[far] = self._embedding._seeds(int(far.sum()), random)
+        x[far] = self._geometry.seeds(int(far.sum()), random)
         active, left = (~far).nonzero()[:, 0], variance[~far]
         while len(active):
             piece = left.clamp(max=0.3 / self.curvature_rate)

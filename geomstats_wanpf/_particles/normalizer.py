@@ -15,7 +15,7 @@ def log_normalizer(
     equation: Equation, conditions: Tensor, goal: float, random: Random
 ) -> tuple[float, float]:
     """Return log Z, against the embedding's volume, and its standard error, aiming at ``goal``."""
-    log_volume = equation.embedding._log_volume
+    log_volume = equation.geometry.log_volume
     if equation.is_uniform and log_volume is not None:
         return log_volume, 0.0
     estimates = [_by_charts(equation, conditions, random)]

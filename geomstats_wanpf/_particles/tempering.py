@@ -53,7 +53,7 @@ def scout(candidates: Chains) -> Chains:
     of every size get scouts.
     """
     x = candidates.x
-    steepness = norm(candidates.embedding._tangent(candidates.slope, x))[:, 0]
+    steepness = norm(candidates.geometry.tangent(candidates.slope, x))[:, 0]
     ranks = torch.logspace(0, math.log10(len(x)), _N_SCOUTS // 2, device=x.device).long() - 1
     ranks = ranks.clamp(0, len(x) - 1)
     picks = []

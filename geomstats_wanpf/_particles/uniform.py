@@ -3,18 +3,18 @@
 from torch import Tensor
 
 from .._errors import UnsupportedSpaceError
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 from .hamiltonian import Chains, flat_target
 
 _N_EXPLORERS = 1024
 
 
-def uniform_points(embedding: Embedding, n: int, random: Random) -> Tensor:
+def uniform_points(geometry: Geometry, n: int, random: Random) -> Tensor:
     """Draw ``n`` points from the volume measure."""
-    if embedding._log_volume is not None:
-        return embedding._seeds(n, random)
-    chains = Chains(embedding, flat_target, embedding._seeds(_N_EXPLORERS, random), random)
+    if geometry.log_volume is not None:
+        return geometry.seeds(n, random)
+    chains = Chains(geometry, flat_target, geometry.seeds(_N_EXPLORERS, random), random)
     n_leaps = _explore(chains)
     chains = chains.select(random.permutation(max(n, _N_EXPLORERS))[:n] % _N_EXPLORERS)
     for _ in range(4):
@@ -36,12 +36,12 @@ def _explore(chains: Chains) -> int:
         n_calm = n_calm + 1 if calm else 0
         if n_calm == 2:
             return chains.leaps_to_cross(None, n_leaps)
-        if not variance.sqrt() < 1e4 * chains.embedding._length:
+        if not variance.sqrt() < 1e4 * chains.geometry.length:
             break
     if n_calm:
         return chains.leaps_to_cross(None, n_leaps)
     raise UnsupportedSpaceError(
-        f"{chains.embedding!r} does not look compact: walkers on it had spread over "
+        f"{chains.geometry!r} does not look compact: walkers on it had spread over "
         f"{float(chains.x.var(0).sum().sqrt()):.3g} and were still spreading. Only closed, bounded "
         "manifolds are supported; if it is bounded, rescale it to be less elongated."
     )

@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation, Operator
-from .._geometry.embedding import Embedding
-from .._geometry.product import is_torus
-from .._geometry.sphere import Sphere
+from .._geometry.geometry import Geometry
 from .._random import Random
 from .bonds import Bonds
 from .fourier import Fourier
@@ -30,20 +28,20 @@ class Probe(Protocol):
 
 
 def check_kind(kind: str, equation: Equation) -> None:
-    embedding = equation.embedding
-    if kind in ("harmonics", "both") and type(embedding) is not Sphere and not is_torus(embedding):
+    geometry = equation.geometry
+    if kind in ("harmonics", "both") and not geometry.is_sphere and not geometry.is_torus:
         raise ValueError(f"test_functions={kind!r} needs a sphere or a torus; use 'auto'.")
     if kind in ("waves", "both") and equation.order < 2:
         raise ValueError("A fractional_order acts on harmonics only; use test_functions='auto'.")
 
 
-def costly(embedding: Embedding) -> bool:
+def costly(geometry: Geometry) -> bool:
     """Whether each w'Pw takes a sizeable matrix product, so that fewer should be asked for."""
-    return any(len(factor.shape) > 1 and factor._size > 32 for factor in embedding._factors())
+    return any(len(factor.shape) > 1 and factor.size > 32 for factor in geometry.factors)
 
 
 def frame_around(equation: Equation, clouds: list[Tensor], at: Tensor, random: Random) -> Frame:
-    large = equation.embedding._size > FULL_SIZE and equation.has_force
+    large = equation.geometry.size > FULL_SIZE and equation.has_force
     forces = [
         equation.force(x[:256], conditions[None]) if large else None
         for x, conditions in zip(clouds, at, strict=True)
@@ -68,21 +66,21 @@ class Bank:
         random: Random,
         highest: float = HIGHEST_SPREAD,
     ) -> Bank:
-        embedding, factors = equation.embedding, equation.embedding._factors()
-        torus = is_torus(embedding)
+        geometry, factors = equation.geometry, equation.geometry.factors
+        torus = geometry.is_torus
         if kind == "auto":
             kind = "harmonics" if equation.order < 2 else "both" if torus else "waves"
-        share = count // 2 if kind == "both" else max(1, count // 4) if costly(embedding) else count
+        share = count // 2 if kind == "both" else max(1, count // 4) if costly(geometry) else count
         probes: list[Probe] = []
         if kind != "harmonics":
-            probes.append(Waves.draw(frame, 16 if embedding.dim == 1 else share, random, highest))
+            probes.append(Waves.draw(frame, 16 if geometry.dim == 1 else share, random, highest))
             if not torus or kind == "waves":
-                probes.append(Polynomials.of(frame, 3 if costly(embedding) else 6))
+                probes.append(Polynomials.of(frame, 3 if costly(geometry) else 6))
         if kind != "waves" and torus:
             probes.append(Fourier.draw(clouds, count, frame.dtype, random))
         elif kind != "waves":
             probes.append(Harmonics.draw(clouds, share, frame.dtype, random))
-        alike = len(factors) > 1 and len(getattr(embedding, "_runs", ())) == 1
+        alike = len(factors) > 1 and len(geometry.runs) == 1
         if alike and not torus and equation.metric.is_plain and not equation.has_tensor:
             probes.append(Bonds.of(clouds, len(factors), frame.dtype))
         return cls(probes)

@@ -59,10 +59,10 @@ class Bonds:
         values = torch.cat([sin, cos], 2).flatten(2)
         if operator is None:
             return values, None
-        factor = operator.metric.embedding._factors()[0]
+        factor = operator.metric.geometry.factors[0]
         pairs = zip(slopes, at_ends(operator.velocity), strict=True)
         along = sum(dot(slope, velocity) for slope, velocity in pairs)[..., 0]  # type: ignore[index]
-        tangents = [factor._tangent(g, y) for g, y in zip(slopes, (left, right), strict=True)]
+        tangents = [factor.tangent(g, y) for g, y in zip(slopes, (left, right), strict=True)]
         spread = (
             operator.variance.to(s)
             * (dot(tangents[0], tangents[0]) + dot(tangents[1], tangents[1]))[..., 0]

@@ -20,7 +20,7 @@ from .._conditions import Box
 from .._equation import Equation
 from .._errors import ConvergenceWarning
 from .._functions import PointFunction
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._geometry.backend import to_backend
 from .._geometry.metrics import Metric
 from .._particles.initial import Initial
@@ -185,7 +185,7 @@ class Sampler(BaseEstimator):
         if generator.kind == "paper" and state.initial is not None:
             state.require("Sampling", ("initial",))
         x, component = generator.draw(n, state.box.to_unit(at), random)
-        x = generator.embedding._polish(x)
+        x = generator.geometry.polish(x)
         if state.initial is not None and not at[:, 0].all():
             state.require("Sampling at t = 0", ("initial",))
             rows = (at[:, 0] == 0).expand(n).nonzero()[:, 0]
@@ -207,7 +207,7 @@ class Sampler(BaseEstimator):
         finisher: Callable[[Tensor, Random], Callable[[Tensor, Tensor], Tensor]] | None = None,
     ) -> Any:
         generator = self._fitted.fit.generator
-        size = generator.embedding._size
+        size = generator.geometry.size
         n = self._request(n_samples, 8 * size)
         at, random = self._conditions(t, parameters, n).detach(), self._random(random_state)
         finish = finisher(at, random) if finisher and n else None
@@ -218,7 +218,7 @@ class Sampler(BaseEstimator):
             here = at[start : start + chunk] if len(at) > 1 else at
             x = self._draw(min(chunk, n - start), here, random)[0]
             points[start : start + chunk] = finish(x, here) if finish else x
-        return to_backend(generator.embedding._unflatten(points))
+        return to_backend(generator.geometry.unflatten(points))
 
     def _rsample(
         self, n_samples: Any, t: Any, parameters: Any, return_weights: bool, random_state: Any
@@ -242,7 +242,7 @@ class Sampler(BaseEstimator):
                 )
             else:
                 x = with_transport(generator, x, component, unit, random)
-        x = generator.embedding._unflatten(x)
+        x = generator.geometry.unflatten(x)
         return (x, weights) if return_weights else x
 
     def _expectation(
@@ -253,12 +253,12 @@ class Sampler(BaseEstimator):
         equation = None if state.box.has_time else state.require_equation("expectation")
         count, several = self._count(t, parameters)
         at, random = self._conditions(t, parameters, count), self._random(random_state)
-        embedding = state.fit.generator.embedding
+        geometry = state.fit.generator.geometry
         with torch.no_grad():
             first = at[:1].detach()
             trial = (self._draw(131, first, random)[0], first)
             function = PointFunction(
-                observable, "observable", None, embedding, state.box.names, trial, False
+                observable, "observable", None, geometry, state.box.names, trial, False
             )
             require_memory(
                 8 * 5 * 20_000 * math.prod(function.shape), "This observable", "Split it into parts"

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._calculus import eye
 from .._conditions import Box
 from .._equation import Equation
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._probes.bank import Bank, frame_around
 from .._random import Random
 from .._training.check import regression
@@ -58,7 +58,7 @@ class _Stratum:
         generator = self._generator
         shares = generator.weights(unit)[0, self.members]
         weights = shares / shares.sum() / self._n_rows / _ROW
-        chunk = max(4, min(256, 2**16 // generator.embedding._size))
+        chunk = max(4, min(256, 2**16 // generator.geometry.size))
         for number, rows in enumerate(self._rows.split(chunk)):
             random = Random(self._seed + number, unit.device)
             if isinstance(generator, Mixture):

@@ -37,7 +37,7 @@ class Refiner:
 
     def _chains(self, x: Tensor, at: Tensor) -> Chains:
         target = partial(self._equation.log_density_and_slope, conditions=at)
-        return Chains(self._equation.embedding, target, x, self._random, divisible=len(at) == 1)
+        return Chains(self._equation.geometry, target, x, self._random, divisible=len(at) == 1)
 
     def __call__(self, x: Tensor, at: Tensor, n_steps: int) -> Tensor:
         chains = self._chains(x, at)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._probes.frame import Frame
 from .._probes.ridges import Waves
 from .._random import Random
@@ -80,7 +80,7 @@ def _velocity(
     ridge = torch.diag(1e-4 * stiffness.diagonal() + 1e-14 * stiffness.diagonal().max())
     potential = torch.linalg.solve(stiffness + ridge, flux.T).T
     slopes = (((x - frame.mean[0]) @ w.T + phases).cos()[:, None] * potential) @ w
-    return mixture.embedding._tangent(slopes, x[:, None])
+    return mixture.geometry.tangent(slopes, x[:, None])
 
 
 def _normal_part(mixture: Mixture, y: Tensor, cos: Tensor, w: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ def _normal_part(mixture: Mixture, y: Tensor, cos: Tensor, w: Tensor) -> Tensor:
     total = w.new_zeros(len(w), len(w))
     chunk = max(1, 2**20 // w.numel())
     for points, scale in zip(y.split(chunk), cos.split(chunk), strict=True):
-        normal = (w - mixture.embedding._tangent(w, points[:, None])) * scale[..., None]
+        normal = (w - mixture.geometry.tangent(w, points[:, None])) * scale[..., None]
         normal = normal.transpose(0, 1).flatten(1)
         total += normal @ normal.T
     return total

@@ -9,8 +9,8 @@ from .._checks import require_memory
 from .._conditions import Box
 from .._equation import FUNCTION_NAMES, Equation
 from .._geometry.adapters import adapt
+from .._geometry.geometry import Geometry
 from .._geometry.metrics import Metric, read_metric
-from .._geometry.sphere import Sphere
 from .._probes.bank import check_kind
 from .._training.settings import Training
 
@@ -34,10 +34,11 @@ def read_geometry(space: Any, metric: Any) -> Metric:
     if not isinstance(metric, str) or metric not in ("embedding", "space"):
         raise ValueError(f"metric must be 'embedding' or 'space'; got {metric!r}.")
     embedding = adapt(space)
-    limit = MAX_SPHERE_SIZE if type(embedding) is Sphere else MAX_SIZE
-    if embedding._size > limit:
+    geometry = Geometry(embedding)
+    limit = MAX_SPHERE_SIZE if geometry.is_sphere else MAX_SIZE
+    if geometry.size > limit:
         raise ValueError(
-            f"Points of this space have {embedding._size:,} coordinates, past the limit of "
+            f"Points of this space have {geometry.size:,} coordinates, past the limit of "
             f"{limit:,}. Reduce the dimension, or use a Markov chain sampler."
         )
     return Metric(embedding, read_metric(space) if metric == "space" else None)
@@ -46,10 +47,10 @@ def read_geometry(space: Any, metric: Any) -> Metric:
 def build_equation(
     metric: Metric, box: Box, device: torch.device, given: Mapping[str, Any]
 ) -> Equation:
-    if given["diffusion"] is not None and metric.embedding._size > MAX_TENSOR_SIZE:
+    if given["diffusion"] is not None and metric.geometry.size > MAX_TENSOR_SIZE:
         raise ValueError(
             f"diffusion is limited to points of {MAX_TENSOR_SIZE} coordinates, as its cost is "
-            f"cubic; these have {metric.embedding._size}. Use sigma."
+            f"cubic; these have {metric.geometry.size}. Use sigma."
         )
     names = (*FUNCTION_NAMES, "sigma", "fractional_order")
     return Equation(metric, box, device, **{name: given[name] for name in names})
@@ -66,7 +67,7 @@ def read_training(training: Any, equation: Equation) -> Training:
         raise ValueError(
             "The paper's recipe has no parameters and no fractional order; use Training()."
         )
-    size, n_tests = equation.embedding._size, training.n_test_functions
+    size, n_tests = equation.geometry.size, training.n_test_functions
     n_sites = (
         (1, 100, 350, 650)[len(equation.box)]
         if equation.box.has_time

@@ -54,8 +54,8 @@ class State:
 
 
 def check_resumable(previous: State, metric: Metric, box: Box, recipe: str) -> None:
-    old, new = previous.metric.embedding, metric.embedding
-    same_space = (old.shape, old.dim, old._describe()) == (new.shape, new.dim, new._describe())
+    old, new = previous.metric.geometry, metric.geometry
+    same_space = (old.shape, old.dim, old.description) == (new.shape, new.dim, new.description)
     same_recipe = (previous.fit.generator.kind == "paper") == (recipe == "paper")
     if not (same_space and same_recipe and previous.box.axes == box.axes):
         raise ValueError(

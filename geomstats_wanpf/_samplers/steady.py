@@ -15,7 +15,7 @@ from .._checks import whole_number
 from .._conditions import Box
 from .._equation import Equation
 from .._errors import ConvergenceWarning, NotGibbsError
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._particles.initial import GeneratorDraw, read_points
 from .._random import Random
 from .._training.settings import Training
@@ -249,13 +249,13 @@ class WANPFSampler(Sampler):
             A torch tensor if the points or the parameters need gradients.
         """
         equation = self._gibbs_equation("log_prob")
-        embedding = equation.embedding
-        x = read_points(embedding, points, "points", equation.device)
+        geometry = equation.geometry
+        x = read_points(geometry, points, "points", equation.device)
         at = self._conditions(None, parameters, len(x))
         if getattr(points, "requires_grad", False):
             x = x + (points - points.detach()).reshape(x.shape).to(x)
         with torch.set_grad_enabled(x.requires_grad or at.requires_grad):
-            size = embedding._size
+            size = geometry.size
             rows = torch.cat([x, at.expand(len(x), -1)], 1)
             values = in_chunks(lambda r: equation.log_density(r[:, :size], r[:, size:]), rows)
             values = values - self._log_z(at, "log_prob")[:, 0]
@@ -263,21 +263,21 @@ class WANPFSampler(Sampler):
             tuple(
                 torch.as_tensor(points).shape if isinstance(points, list | tuple) else points.shape
             )
-            == embedding.shape
+            == geometry.shape
         )
         return plain(values[0] if single else values)
 
-    def _as_initial(self, embedding: Embedding) -> GeneratorDraw:
+    def _as_initial(self, geometry: Geometry) -> GeneratorDraw:
         generator = self._fitted.fit.generator
-        own = generator.embedding
+        own = generator.geometry
         if len(self._fitted.box):
             raise ValueError("initial cannot be a family; pass lambda n: family.sample(n, ...).")
-        if (own.shape, own.dim) != (embedding.shape, embedding.dim):
-            raise ValueError(f"initial was fitted on {own!r}, not on {embedding!r}.")
+        if (own.shape, own.dim) != (geometry.shape, geometry.dim):
+            raise ValueError(f"initial was fitted on {own!r}, not on {geometry!r}.")
         draw = GeneratorDraw(generator)
         read_points(
-            embedding,
-            own._unflatten(draw(16, Random(0, self._fitted.device))),
+            geometry,
+            own.unflatten(draw(16, Random(0, self._fitted.device))),
             "initial",
             self._fitted.device,
         )

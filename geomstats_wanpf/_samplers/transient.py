@@ -71,7 +71,7 @@ class TransientWANPFSampler(Sampler):
         return Box(self.parameters, positive_number(self.end_time, "end_time"))
 
     def _read_initial(self, metric: Metric, device: torch.device) -> Initial:
-        return Initial(self.initial, metric.embedding, device)
+        return Initial(self.initial, metric.geometry, device)
 
     def sample(
         self,

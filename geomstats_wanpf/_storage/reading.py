@@ -11,11 +11,11 @@ from .._calculus import norm
 from .._conditions import Box
 from .._equation import FUNCTION_NAMES, Equation
 from .._errors import FileFormatError
-from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
 from .._generators.spline import Spline
+from .._generators.version_one import Mixture
 from .._geometry.adapters import adapt, rebuild
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._geometry.metrics import Metric, read_metric
 from .._particles.initial import GeneratorDraw, Initial
 from .._samplers.gibbs import Normalizer
@@ -108,11 +108,9 @@ class _Reader:
                 space = embedding
             return space, Metric(embedding, factors)
         embedding, points = adapt(space), self._section("fingerprint")["points"]
-        same = (list(embedding.shape), embedding.dim) == (saved["shape"], saved["dim"])
-        if (
-            not same
-            or not norm(embedding._retract(points) - points).max() < 1e-7 * embedding._length
-        ):
+        geometry = Geometry(embedding)
+        same = (list(geometry.shape), geometry.dim) == (saved["shape"], saved["dim"])
+        if not same or not norm(geometry.retract(points) - points).max() < 1e-7 * geometry.length:
             raise ValueError(
                 f"space is not the one that was fitted, which has points of shape {saved['shape']} "
                 f"and dimension {saved['dim']}, and passes through {points[0].tolist()[:6]}."
@@ -120,16 +118,16 @@ class _Reader:
         # The generator was trained through one retraction, and is right only with that one.
         if built_in is not None:
             embedding = rebuild(built_in)
-        elif embedding._describe() is not None:
+        elif geometry.description is not None:
             embedding = adapt(space, closed_form=False)
         return space, Metric(embedding, factors)
 
-    def _generator(self, header: dict[str, Any], section: str, embedding: Embedding) -> Generator:
+    def _generator(self, header: dict[str, Any], section: str, geometry: Geometry) -> Generator:
         if header["kind"] == "paper":
             return PaperNetwork(
-                embedding, self._section(section), None, self._header["end_time"] or 1.0
+                geometry, self._section(section), None, self._header["end_time"] or 1.0
             )
-        return Mixture(embedding, Spline(header["intervals"]), self._section(section))
+        return Mixture(geometry, Spline(header["intervals"]), self._section(section))
 
     def own_contents(self, space: Any) -> tuple[dict[str, Any], Metric, Box, Fit]:
         header = self._header
@@ -150,16 +148,16 @@ class _Reader:
         ]
         report["checks"] = [tuple(check) for check in report["checks"]]
         report = {key: tuple(v) if isinstance(v, list) else v for key, v in report.items()}
-        generator = self._generator(header["generator"], "generator", metric.embedding)
+        generator = self._generator(header["generator"], "generator", metric.geometry)
         fit = Fit(generator, Report(**report), *header["accuracy"])
         return arguments, metric, Box(parameters, header["end_time"]), fit
 
-    def _initial_source(self, embedding: Embedding, function: Any) -> Any:
+    def _initial_source(self, geometry: Geometry, function: Any) -> Any:
         saved = self._header["initial"]
         if saved["kind"] == "points":
-            return embedding._unflatten(self._section("initial")["points"])
+            return geometry.unflatten(self._section("initial")["points"])
         if saved["kind"] == "sampler":
-            return GeneratorDraw(self._generator(saved["generator"], "initial", embedding))
+            return GeneratorDraw(self._generator(saved["generator"], "initial", geometry))
         return "uniform" if saved["kind"] == "uniform" else function
 
     def _check_functions(self, equation: Equation) -> None:
@@ -174,7 +172,7 @@ class _Reader:
     def sampler(
         self, arguments: dict[str, Any], metric: Metric, box: Box, fit: Fit, given: dict[str, Any]
     ) -> WANPFSampler | TransientWANPFSampler:
-        header, embedding = self._header, metric.embedding
+        header, geometry = self._header, metric.geometry
         needed = list(header["functions"])
         if box.has_time and header["initial"]["kind"] == "function":
             needed.append("initial")
@@ -191,9 +189,9 @@ class _Reader:
             self._check_functions(equation)
         sampler: WANPFSampler | TransientWANPFSampler
         if box.has_time:
-            arguments["initial"] = self._initial_source(embedding, given["initial"])
+            arguments["initial"] = self._initial_source(geometry, given["initial"])
             initial = Initial(
-                _absent if "initial" in missing else arguments["initial"], embedding, self._device
+                _absent if "initial" in missing else arguments["initial"], geometry, self._device
             )
             if isinstance(fit.generator, PaperNetwork):
                 fit.generator.initial = initial.draw

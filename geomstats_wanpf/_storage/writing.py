@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._equation import FUNCTION_NAMES
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._samplers.base import Sampler
 from .._samplers.state import State
 from .._training.check import Generator
@@ -35,7 +35,7 @@ def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
 
 def save(sampler: Sampler, path: str | os.PathLike[str]) -> None:
     state = sampler._fitted
-    arguments, fit, embedding = state.arguments, state.fit, state.metric.embedding
+    arguments, fit, geometry = state.arguments, state.fit, state.metric.geometry
     tensors = {f"history/{name}": torch.from_numpy(a) for name, a in state.history.items()}
     tensors.update({f"fingerprint/{name}": tensor for name, tensor in state.fingerprints.items()})
     if state.normalizer is not None:
@@ -46,9 +46,9 @@ def save(sampler: Sampler, path: str | os.PathLike[str]) -> None:
     seed = arguments["random_state"]
     header = {
         "space": {
-            "built_in": embedding._describe(),
-            "shape": embedding.shape,
-            "dim": embedding.dim,
+            "built_in": geometry.description,
+            "shape": geometry.shape,
+            "dim": geometry.dim,
         },
         "metric": {"name": arguments["metric"], "factors": state.metric.factors},
         "end_time": state.box.axes[0].high if state.box.has_time else None,

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation
-from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
+from .._generators.version_one import Mixture
 from .._particles.cloud import N_BATCHES, Cloud
 from .._probes.bank import Bank, frame_around
 from .._random import EvenNoise, Random
@@ -139,7 +139,7 @@ class Reference:
 
     def compare(self, generator: Generator, n_draws: int = 32768) -> Finding:
         per_component = max(16, n_draws // _N_REPLICATES // (2 * generator.n_components - 1))
-        size = self._equation.embedding._size
+        size = self._equation.geometry.size
         noise = EvenNoise(size, 2 ** round(math.log2(per_component)), self._random)
         estimates = []
         for _ in range(_N_REPLICATES):

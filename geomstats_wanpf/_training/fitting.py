@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation
-from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
+from .._generators.version_one import Mixture
 from .._particles.cloud import Cloud
 from .._particles.initial import Initial
 from .._random import Random
@@ -123,11 +123,11 @@ class Fitter:
             network = resumed.copy()
         else:
             tensors = PaperNetwork.random_tensors(
-                equation.embedding._size, self._training.width, box.has_time, self._random
+                equation.geometry.size, self._training.width, box.has_time, self._random
             )
             end_time = box.axes[0].high if box.has_time else 1.0
             draw = self._initial.draw if self._initial else None
-            network = PaperNetwork(equation.embedding, tensors, draw, end_time)
+            network = PaperNetwork(equation.geometry, tensors, draw, end_time)
         self._progress.stage("training")
         network = train_as_in_paper(equation, network, self._training, self._progress, self._random)
         self._progress.offer(network)

@@ -5,7 +5,7 @@ import math
 import torch
 
 from .._equation import Equation
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._random import Random
 from .check import findings, references, worst
 from .loss import WeakLoss

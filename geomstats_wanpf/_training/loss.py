@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._calculus import eye
 from .._equation import Equation, Operator
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._probes.bank import Bank, costly, frame_around
 from .._probes.energy import Energy
 from .._probes.frame import select
@@ -54,17 +54,17 @@ class WeakLoss:
         count, kind = training.n_test_functions, training.test_functions
         self._bank = Bank.draw(equation, self._frame, self._points, count, kind, random)
         has_density = equation.has_force and not (self._timed or equation.not_gibbs_because)
-        if has_density and equation.embedding.dim > 4 and not equation.numerical_derivatives:
+        if has_density and equation.geometry.dim > 4 and not equation.numerical_derivatives:
             self._bank.probes.append(
                 Energy.of(equation, targets.conditions, self._points, self._frame.dtype)
             )
         self._moments = None
-        if equation.embedding._size > Polynomials.MOST_SQUARED and equation.order == 2:
+        if equation.geometry.size > Polynomials.MOST_SQUARED and equation.order == 2:
             self._moments = Moments.of(self._frame, self._points)
         self._n_laws = min(len(targets), _LAWS_A_STEP)
-        size = equation.embedding._size
+        size = equation.geometry.size
         budget = training.batch_size * min(2.0, self._n_laws**0.3) * min(1.0, (80 / size) ** 0.5)
-        budget /= 2 if costly(equation.embedding) else 1
+        budget /= 2 if costly(equation.geometry) else 1
         per_row = budget / (2 * self._n_laws * targets.n_rows) / (1.5 if self._timed else 1)
         self._noise = EvenNoise(size, 2 ** max(1, round(math.log2(per_row))), random)
         self._queue = torch.zeros(0, dtype=torch.long, device=equation.device)
@@ -85,7 +85,7 @@ class WeakLoss:
         if not self._timed:
             x = self._points[law][None]
             return Batch(x, x.new_full((1, _N_WHITENING // 16, 16), 1 / 16))
-        n_rows, size = self._targets.n_rows, self._equation.embedding._size
+        n_rows, size = self._targets.n_rows, self._equation.geometry.size
         m = max(1, 16 // n_rows)
         noise = self._random.normal(
             max(32, 128 // (m * n_rows) * 16) * n_rows, m, size, dtype=torch.float32
@@ -159,7 +159,7 @@ class WeakLoss:
             count = waves.phases.shape[2]
             moved = count // 3 + self._random.permutation(count - count // 3)[: max(1, count // 3)]
             frequencies, phases = waves.frequencies.clone(), waves.phases.clone()
-            n_rows, size = self._targets.n_rows, self._equation.embedding._size
+            n_rows, size = self._targets.n_rows, self._equation.geometry.size
             noise = EvenNoise(size, max(4, 2048 // n_rows // self._n_laws), self._random)
             for index in torch.arange(len(self._targets), device=moved.device).split(_LAWS_A_STEP):
                 batch = self._targets.draw(

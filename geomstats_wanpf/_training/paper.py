@@ -24,7 +24,7 @@ class PaperLoss:
     ):
         self._equation, self._network, self._random = equation, network, random
         self._batch_size, count = training.batch_size, training.n_test_functions
-        size = equation.embedding._size
+        size = equation.geometry.size
         self.frequencies = 2 * random.normal(1, count, size, dtype=torch.float32)
         self.phases = 0.5 * random.normal(1, 1, count, dtype=torch.float32)
         self.temporal = random.normal(1, 1, count, dtype=torch.float32)

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._calculus import eye, in_chunks
 from .._equation import Equation
 from .._generators.gaussians import Gaussians, coupling_order, matrix_root
-from .._generators.mixture import Mixture
 from .._generators.spline import Spline
+from .._generators.version_one import Mixture
 from .._particles.cloud import Cloud
 from .._particles.modes import k_means, squared_distances
 from .._probes.frame import Frame, notable_directions
@@ -33,14 +33,14 @@ class Starter:
     def __init__(
         self, equation: Equation, survey: Survey, training: Training, richness: int, random: Random
     ) -> None:
-        self._embedding, self._survey, self._random = equation.embedding, survey, random
+        self._geometry, self._survey, self._random = equation.geometry, survey, random
         self._training, self._richness, self._timed = training, richness, equation.box.has_time
-        size, is_product = self._embedding._size, len(self._embedding._factors()) > 1
+        size, is_product = self._geometry.size, len(self._geometry.factors) > 1
         # Training mends less where it is spread over many sites.
         self._close_enough = 0.035 if len(equation.box) else 0.08
-        if self._embedding.dim > 4:  # There, more components add more noise than shape.
+        if self._geometry.dim > 4:  # There, more components add more noise than shape.
             self._close_enough = 0.25 if len(equation.box) else 0.12
-        self._allowance = 160 if len(equation.box) and 2 < self._embedding.dim <= 4 else 64
+        self._allowance = 160 if len(equation.box) and 2 < self._geometry.dim <= 4 else 64
         self._basis = None
         if size > (_FULL_PRODUCT_SIZE if is_product else _FULL_SIZE):
             sites = survey.sites[:: max(1, len(survey.sites) // 6)]
@@ -66,24 +66,24 @@ class Starter:
         }
         if self._sequential:
             covariances = torch.cat([fit.covariances for fit in fits[:: max(1, len(fits) // 8)]])
-            tensors["order"] = coupling_order(covariances, self._embedding)
+            tensors["order"] = coupling_order(covariances, self._geometry)
         if self._basis is not None:
             tensors["basis"] = self._basis
-        rows = torch.stack([fit.rows(self._embedding, tensors.get("order")) for fit in fits])
+        rows = torch.stack([fit.rows(self._geometry, tensors.get("order")) for fit in fits])
         roots = torch.stack([fit.weights.sqrt() for fit in fits])
         importance = self._importance(unit)
         start = spline.fit(unit, rows.flatten(1), importance).unflatten(1, rows.shape[1:])
         tensors["start"] = start.transpose(0, 1).contiguous()
         tensors["roots"] = spline.fit(unit, roots, importance).T.contiguous()
         return Mixture.untrained(
-            self._embedding, spline, tensors, self._training.width, self._random
+            self._geometry, spline, tensors, self._training.width, self._random
         )
 
     def _mismatch(self, fit: Gaussians, waves: Waves, expected: Tensor) -> float:
         """How far the retracted Gaussians are from the particles, on smooth test functions."""
         count, nowhere = len(fit.weights), expected.new_zeros(1, 0).double()
         mixture = self._mixture([fit], nowhere, Spline([]))
-        noise = EvenNoise(self._embedding._size, 8192 // count, self._random).draw(count)
+        noise = EvenNoise(self._geometry.size, 8192 // count, self._random).draw(count)
         x, found = mixture(
             torch.arange(count, device=noise.device), nowhere.expand(count, 0), noise
         )
@@ -101,7 +101,7 @@ class Starter:
         ) * 4**self._richness
         most = max(1, min(most, len(x) // (60 * rank), affordable, 32))
         # Newton's method distorts, and can fail, far from the manifold: components must be local.
-        least = min(most, 4**self._richness * (8 if self._embedding._may_fail else 1))
+        least = min(most, 4**self._richness * (8 if self._geometry.may_fail else 1))
         best = self._fit(x, least)
         if least == most:
             return best
@@ -120,9 +120,9 @@ class Starter:
     def _undistorted(self, goal: Gaussians) -> Gaussians:
         """Adjust one Gaussian of matrices until its retraction has the moments that it had."""
         plain = self._basis is None and not self._sequential and len(goal.weights) == 1
-        if not plain or len(self._embedding.shape) < 2 or self._embedding._may_fail:
+        if not plain or len(self._geometry.shape) < 2 or self._geometry.may_fail:
             return goal
-        size = self._embedding._size
+        size = self._geometry.size
         noise, typical = self._random.normal(16384, size), goal.covariances[0].diagonal().mean()
         # Gram-Schmidt favours no column only under round noise, so the mean is matched first.
         fit = replace(goal, covariances=typical * eye(size, noise)[None])
@@ -130,7 +130,7 @@ class Starter:
             return goal  # A narrow law is not distorted.
         for step in range(9):
             v = fit.means + noise @ matrix_root(fit.covariances[0])
-            found = self._fit(in_chunks(self._embedding._retract, v), 1)
+            found = self._fit(in_chunks(self._geometry.retract, v), 1)
             means = fit.means + (1.5 if step < 6 else 1) * (goal.means - found.means)
             fit = replace(fit if step < 6 else fit.carried(found, goal, 0.05 / size), means=means)
         return fit
@@ -254,7 +254,7 @@ def modes_of_components(mixture: Mixture, site: Site, random: Random) -> Tensor:
     if cloud.n_modes == 1:
         return alive.long() - 1
     component = torch.arange(count, device=mixture.device)
-    noise = 0.5 * random.normal(count, 9, mixture.embedding._size, dtype=torch.float32)
+    noise = 0.5 * random.normal(count, 9, mixture.geometry.size, dtype=torch.float32)
     x = mixture(component, site.unit.expand(count, -1), noise)[0].flatten(0, 1)
     nearest = squared_distances(x, cloud.points[: cloud.n_chains]).argmin(1)
     return torch.where(alive, cloud.labels[nearest].reshape(count, -1).mode(1).values, -1)

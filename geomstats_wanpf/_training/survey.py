@@ -67,9 +67,9 @@ class Surveyor:
     def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Site]:
         if self._initial is None:
             raise RuntimeError("A problem in time needs an initial law.")
-        size = self._equation.embedding._size
+        size = self._equation.geometry.size
         n = chain_count(
-            self._equation.embedding, effort * (6 if size <= 4 else 4 if size <= 12 else 2)
+            self._equation.geometry, effort * (6 if size <= 4 else 4 if size <= 12 else 2)
         )
         x, now, sites = self._initial.spread_evenly(n, random), 0.0, []
         integrator = Integrator(self._equation, random)

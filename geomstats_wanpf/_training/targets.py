@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._conditions import Box
-from .._generators.mixture import Mixture
+from .._generators.version_one import Mixture
 from .._particles.cloud import Cloud
 from .._random import Random
 from .start import modes_of_components

@@ -6,7 +6,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-from .._geometry.sphere import Sphere
 from ._common import on_two_sphere, one_axes, points_of
 from ._general import loss
 
@@ -27,7 +26,7 @@ def _longitude_latitude(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def potential(sampler: Any, ax: Any = None, *, t: Any = None, parameters: Any = None) -> Any:
     """Draw the potential V of a fitted sampler over longitude and latitude."""
     equation = sampler._fitted.require_equation("plot.potential")
-    if equation.embedding._describe() != Sphere(3)._describe():
+    if not (equation.geometry.is_sphere and equation.geometry.dim == 2):
         raise ValueError("This picture needs a sampler on Hypersphere(2); use marginals.")
     longitude, latitude = np.meshgrid(np.linspace(-180, 180, 181), np.linspace(-90, 90, 91))
     a, b = np.radians(longitude.ravel()), np.radians(latitude.ravel())

@@ -10,7 +10,7 @@ from torch.nn.functional import silu
 
 from .._calculus import dot, eye
 from .._errors import RetractionError
-from .._geometry.embedding import Embedding
+from .._geometry.geometry import Geometry
 from .._random import Random
 from .spline import Spline
 
@@ -36,12 +36,12 @@ class Mixture:
 
     kind = "mixture"
 
-    def __init__(self, embedding: Embedding, spline: Spline, tensors: dict[str, Tensor]) -> None:
-        self.embedding, self.spline, self.tensors = embedding, spline, tensors
+    def __init__(self, geometry: Geometry, spline: Spline, tensors: dict[str, Tensor]) -> None:
+        self.geometry, self.spline, self.tensors = geometry, spline, tensors
         self._basis = tensors.get("basis")
-        self._rank = embedding._size if self._basis is None else self._basis.shape[1]
-        self._leaves = embedding._factors()
-        self._sizes = [leaf._size for leaf in self._leaves]
+        self._rank = geometry.size if self._basis is None else self._basis.shape[1]
+        self._leaves = geometry.factors
+        self._sizes = [leaf.size for leaf in self._leaves]
         self._owner = torch.repeat_interleave(torch.tensor(self._sizes)).to(self.device)
         if "order" in tensors:
             place = tensors["order"].argsort()[self._owner]
@@ -51,14 +51,14 @@ class Mixture:
     @classmethod
     def untrained(
         cls,
-        embedding: Embedding,
+        geometry: Geometry,
         spline: Spline,
         tensors: dict[str, Tensor],
         width: int,
         random: Random,
     ) -> Mixture:
         """Add a network that starts as the identity to the fixed tensors."""
-        mixture = cls(embedding, spline, tensors)
+        mixture = cls(geometry, spline, tensors)
         rank, table = mixture._rank, tensors["roots"].shape
 
         def zeros(*shape: int) -> Tensor:
@@ -80,7 +80,7 @@ class Mixture:
         return mixture
 
     def _adjust_sizes(self, width: int) -> list[int]:
-        rest = 2 if self._basis is None else self.embedding._size + 1
+        rest = 2 if self._basis is None else self.geometry.size + 1
         return [width, self._rank, self._rank**2, _N_RADIAL * len(self._leaves), rest]
 
     @property
@@ -100,7 +100,7 @@ class Mixture:
 
     def copy(self) -> Mixture:
         tensors = {k: v.detach().clone() if k in TRAINED else v for k, v in self.tensors.items()}
-        return Mixture(self.embedding, self.spline, tensors)
+        return Mixture(self.geometry, self.spline, tensors)
 
     def weights(self, unit: Tensor) -> Tensor:
         """Return the weights (S, K) of the components at places (S, C) in the unit box."""
@@ -137,7 +137,7 @@ class Mixture:
 
         Each of the G rows has its own component (G,) and place (G, C).
         """
-        size, rank = self.embedding._size, self._rank
+        size, rank = self.geometry.size, self._rank
         local = self.spline.local(unit)
         start = self.spline.look_up(self.tensors["start"], component, local)
         adjust = self.spline.look_up(self.tensors["adjust"], component, local)
@@ -171,9 +171,9 @@ class Mixture:
             deviation = torch.addcmul(
                 deviation @ across, z + rest[:, None, :-1] / 4 - y @ across, scale
             )
-        elif rank > _MANY_AXES and len(self._leaves) == 1 and len(self.embedding.shape) == 1:
+        elif rank > _MANY_AXES and len(self._leaves) == 1 and len(self.geometry.shape) == 1:
             deviation = self._steered(deviation, mean, factor, rest)
-        return self.embedding._settle(deviation.double().add_(mean))
+        return self.geometry.settle(deviation.double().add_(mean))
 
     def _steered(self, deviation: Tensor, mean: Tensor, factor: Tensor, gains: Tensor) -> Tensor:
         """Close the gap to the manifold mainly along the wide axes, as conditioning would.
@@ -181,13 +181,13 @@ class Mixture:
         The retraction alone rescales the narrow axes too, which fattens their tails.
         """
         v = deviation.double().add_(mean)
-        x, found = self.embedding._settle(v)
+        x, found = self.geometry.settle(v)
         gap = (x - v).float() * found[..., None]
         second = factor @ factor.mT + mean.mT @ mean
         scale = second.diagonal(dim1=1, dim2=2).sum(1) / second.square().sum((1, 2))
         gain = (
             2 * gains[:, None, :1]
-            + 2 * gains[:, None, 1:] * dot(gap, x.float()) / self.embedding._length
+            + 2 * gains[:, None, 1:] * dot(gap, x.float()) / self.geometry.length
         )
         return torch.addcmul(deviation, gain, gap @ (second * scale[:, None, None]).float())
 
@@ -210,23 +210,23 @@ class Mixture:
         centres = mean[..., self._shuffle].split(sizes, -1)
         drawn, masks = bases[0][..., :0], []
         for i, base, row, centre in zip(order, bases, rows, centres, strict=True):
-            x, found = self._leaves[i]._settle(
+            x, found = self._leaves[i].settle(
                 torch.baddbmm(base, drawn, row[..., : drawn.shape[-1]].mT)
             )
             drawn = torch.cat([drawn, x - centre], -1)
             masks.append(found)
         deviations = drawn[..., self._shuffle.argsort()]
         move = self._network((deviations / spread[:, None]).float(), bias).double() @ own.mT
-        x, found = self.embedding._settle(mean + deviations + move)
-        return x, torch.stack([*masks, found]).all(0) if self.embedding._may_fail else found
+        x, found = self.geometry.settle(mean + deviations + move)
+        return x, torch.stack([*masks, found]).all(0) if self.geometry.may_fail else found
 
     def draw_components(self, component: Tensor, unit: Tensor, m: int, random: Random) -> Tensor:
         """Draw m points (G, m, N) from each row's component, again where a retraction fails."""
-        size = self.embedding._size
+        size = self.geometry.size
         x, found = self(
             component, unit, random.normal(len(component), m, size, dtype=torch.float32)
         )
-        if self.embedding._may_fail:
+        if self.geometry.may_fail:
             rows, columns = (~found).nonzero().T
             for _ in range(200):
                 if not len(rows):
@@ -267,5 +267,5 @@ class Mixture:
 
     def row_width(self, per_draw: bool) -> int:
         """The most numbers that one draw holds at a time; it sets the size of chunks."""
-        width = max(len(self.tensors["last"]), 2 * self.embedding._size)
+        width = max(len(self.tensors["last"]), 2 * self.geometry.size)
         return width + (2 * self._rank**2 + self.spline.size if per_draw else 0)
