@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
+from geomstats_wanpf._training.survey import Surveyor
 from scipy import stats
 
 from geomstats_wanpf import Training
 from geomstats_wanpf._random import Random
-from geomstats_wanpf._training.survey import Surveyor
 
 from .peer_chains import TARGETS, effective_rates
 from .steady_problems import PROBLEMS

@@ -5,14 +5,14 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-
-from geomstats_wanpf import Training
-from geomstats_wanpf._particles.cloud import Cloud
-from geomstats_wanpf._random import Random
 from geomstats_wanpf._training.loss import WeakLoss
 from geomstats_wanpf._training.optimiser import Adam
 from geomstats_wanpf._training.survey import Site
 from geomstats_wanpf._training.targets import Targets
+
+from geomstats_wanpf import Training
+from geomstats_wanpf._particles.cloud import Cloud
+from geomstats_wanpf._random import Random
 
 from .steady_problems import unit_vectors, von_mises_fisher
 from .tools import fit, header, in_processes, row, timed

@@ -313,7 +313,8 @@ LIMITS = {
     "B": (0.02, 0.01),
     "C": (0.02, 0.02),
     "D": (0.03, 0.02),
-    "E": (0.02, 0.01),
+    "E": (0.01, 0.01),
+    "X": (0.02, 0.01),
 }
 
 GROUPS = {
@@ -356,7 +357,7 @@ GROUPS = {
         "Stiefel(20,5)": lambda: corner_entry(Stiefel(20, 5), 30),
         "SO10": lambda: corner_entry(SpecialOrthogonal(10), 30),
     },
-    "E": {
+    "X": {
         "thin ridge": lambda: on_sphere(
             lambda x: -400 * (x[:, 2] - 0.4 * x[:, 0] * x[:, 1]) ** 2 + x[:, 0]
         ),

@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     from ._geometry.constraint import from_constraint
     from ._geometry.embedding import Embedding
     from ._samplers.expectation import Estimate
+    from ._samplers.loading import load
     from ._samplers.steady import WANPFSampler
     from ._samplers.transient import TransientWANPFSampler
     from ._simulate import simulate
-    from ._storage.reading import load
     from ._training.report import Mode, Report
     from ._training.settings import Training
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -59,7 +59,7 @@ _HOMES = {
     "WANPFSampler": "_samplers.steady",
     "adapt": "_geometry.adapters",
     "from_constraint": "_geometry.constraint",
-    "load": "_storage.reading",
+    "load": "_samplers.loading",
     "register": "_geometry.adapters",
     "simulate": "_simulate",
 }

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._budget import Budget
 from ._calculus import dot, eye, in_chunks
 from ._checks import positive_number
 from ._conditions import Box
@@ -16,8 +18,23 @@ from ._functions import PointFunction, declared_names
 from ._geometry.geometry import Geometry
 from ._geometry.metrics import Metric
 from ._random import Random
+from ._roughness import find_jump
 
 FUNCTION_NAMES = ("potential", "log_density", "drift", "diffusion")
+#: What each function returns where the density is zero.
+_WALLS = {"potential": math.inf, "log_density": -math.inf}
+
+
+def why_not_gibbs(given: set[str], order: float, has_time: bool) -> str | None:
+    """What keeps the density from being known up to a constant, given these functions."""
+    forced = bool(given & {"potential", "log_density", "drift"})
+    reasons = {
+        "a law that changes in time": has_time,
+        "a drift, which need not be a gradient": "drift" in given,
+        "a diffusion tensor": forced and "diffusion" in given,
+        "a fractional order": forced and order < 2,
+    }
+    return next((why for why, holds in reasons.items() if holds), None)
 
 
 class Equation:
@@ -35,12 +52,19 @@ class Equation:
         diffusion: Any = None,
         sigma: Any = 1.0,
         fractional_order: Any = 2.0,
+        budget: Budget | None = None,
     ) -> None:
         self.geometry: Geometry = metric.geometry
         self.metric, self.box, self.device = metric, box, device
+        self.budget = budget or Budget()
         self.order = _check_order(fractional_order, metric, diffusion)
         if potential is not None and log_density is not None:
             raise ValueError("Give potential or log_density, not both: each defines the other.")
+        self.has_tensor = diffusion is not None
+        self.has_force = any(f is not None for f in (potential, log_density, drift))
+        functions = zip(FUNCTION_NAMES, (potential, log_density, drift, diffusion), strict=True)
+        given = {name for name, function in functions if function is not None}
+        self.is_gibbs = not why_not_gibbs(given, self.order, box.has_time)
         random = Random(0, device)
         # An odd batch size, so that a result of the wrong shape cannot pass by coincidence.
         n_trials = 131 if self.geometry.size != 131 else 133
@@ -52,7 +76,10 @@ class Equation:
         def wrap(function: Any, role: str, shape: tuple[int, ...]) -> PointFunction | None:
             if function is None:
                 return None
-            return PointFunction(function, role, shape, self.geometry, box.names, trial)
+            wall = _WALLS.get(role) if self.is_gibbs else None
+            return PointFunction(
+                function, role, shape, self.geometry, box.names, trial, self.budget, wall=wall
+            )
 
         self._is_potential = potential is not None
         self._scalar = wrap(potential, "potential", ()) or wrap(log_density, "log_density", ())
@@ -66,32 +93,29 @@ class Equation:
                     f"No function takes the parameter {name!r}. Declare it as an argument, as in "
                     f"lambda x, {name}: ..., or remove it from parameters."
                 )
-        self.has_tensor = diffusion is not None
-        self.has_force = self._scalar is not None or self._drift is not None
-        self.is_uniform = not self.has_force
+        self.scalar_name = self._scalar.role if self._scalar else None
         self.check_diffusion(*trial)
 
     @property
     def numerical_derivatives(self) -> tuple[str, ...]:
         """The names of whatever is differentiated by finite differences."""
-        names = tuple(f._role for f in self._functions if f.numerical)
+        names = tuple(f.role for f in self._functions if f.numerical)
         return (*names, "space") if self.geometry.numerical else names
 
     @property
-    def not_gibbs_because(self) -> str | None:
-        """Why the steady density is not known up to a constant, or None if it is."""
-        if self.is_uniform:
-            return None
-        if self._drift is not None:
-            return "a drift, which need not be a gradient"
-        if self.has_tensor:
-            return "a diffusion tensor"
-        return "a fractional order" if self.order < 2 else None
+    def has_walls(self) -> bool:
+        """Whether the density has been seen to vanish."""
+        return self._scalar is not None and self._scalar.hit_wall
+
+    @property
+    def cheap_slope_cost(self) -> int:
+        """Evaluations for one value of the log density with a cheap gradient."""
+        return 2 if self._scalar is not None and self._scalar.numerical else 1
 
     @torch.no_grad()
     def fingerprints(self, x: Tensor, conditions: Tensor) -> dict[str, Tensor]:
         """The values of each of the user's functions, by name."""
-        values = {function._role: function(x, conditions) for function in self._functions}
+        values = {function.role: function(x, conditions) for function in self._functions}
         return {"sigma": self._sigma(conditions), **values}
 
     def variance(self, conditions: Tensor) -> Tensor:
@@ -107,11 +131,19 @@ class Equation:
             return x.new_zeros(len(x))
         return self._scalar(x, conditions) * self._to_log_density(conditions)[:, 0]
 
-    def log_density_and_slope(self, x: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
-        """Return -2 V / sigma^2, and an ambient gradient that is yet to be projected."""
+    def log_density_and_slope(
+        self, x: Tensor, conditions: Tensor, random: Random | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return -2 V / sigma^2, and an ambient gradient that is yet to be projected.
+
+        With ``random``, a black box's gradient is cheap, and right only on average.
+        """
         if self._scalar is None:
             return x.new_zeros(len(x)), torch.zeros_like(x)
-        values, slope = self._scalar.with_slope(x, conditions)
+        if random is None:
+            values, slope = self._scalar.with_slope(x, conditions)
+        else:
+            values, slope = self._scalar.with_cheap_slope(x, conditions, random)
         if not self._is_potential:
             return values, slope
         factor = self._to_log_density(conditions)
@@ -145,7 +177,7 @@ class Equation:
     def tensor_slope(self, x: Tensor, v: Tensor, conditions: Tensor) -> Tensor:
         """Differentiate T v along P v. Over the axes, or over Gaussian v, this adds up to div T."""
         geometry = self.geometry
-        step = max(1e-4 * geometry.length, getattr(self._diffusion, "_step", 0.0))
+        step = max(1e-4 * geometry.length, getattr(self._diffusion, "step", 0.0))
         move, ends = step * geometry.tangent(v, x), []
         for y in (geometry.retract(x + move), geometry.retract(x - move)):
             spread = dot(self._ambient_tensor(y, conditions), geometry.tangent(v, y)[:, None])
@@ -181,16 +213,38 @@ class Equation:
                 )
         return root
 
+    def require_smooth(self) -> None:
+        """Refuse a potential that jumps: its gradient would miss the jumps."""
+        if self._scalar is None:
+            return
+        (x, at), scalar = self.trial, self._scalar
+
+        def log_density(y: Tensor) -> Tensor:
+            return self.log_density(y, at.repeat_interleave(len(y) // len(x), 0))
+
+        if (where := find_jump(self.geometry, log_density, x, x.roll(1, 0))) is not None:
+            raise ValueError(
+                f"{scalar.role} jumps at {[round(v, 4) for v in where.tolist()[:12]]}, and only a "
+                "steady Gibbs law may have jumps: anywhere else its gradient would miss them. "
+                "Smooth the jump, or give the force as drift=..."
+            )
+
     def check_diffusion(self, x: Tensor, conditions: Tensor) -> None:
         if self.has_tensor:
             with torch.no_grad():
                 self.tensor_root(x, conditions)
 
-    def operator(self, x: Tensor, conditions: Tensor) -> Operator:
-        """Return L at points (S, M, N), under conditions (S, C)."""
+    def operator(self, x: Tensor, conditions: Tensor, slope: Tensor | None = None) -> Operator:
+        """Return L at points (S, M, N), under conditions (S, C).
+
+        For a Gibbs law, a known ``slope`` (S M, N) of the log density saves evaluating it again.
+        """
         points = x.flatten(0, 1)
         at = conditions if len(conditions) == 1 else conditions.repeat_interleave(x.shape[1], 0)
-        drift = self.drift(points, at)
+        if slope is None:
+            drift = self.drift(points, at)
+        else:
+            drift = self.metric.power(self.variance(at) / 2 * slope, points)
         variance = self.variance(conditions)[:, None]
         if self.has_tensor:
             tensor = self.tensor(points, at).unflatten(0, x.shape[:2])
@@ -213,26 +267,23 @@ class Operator:
     tensor: Tensor | None
     order: float
 
+    def select(self, index: slice) -> Operator:
+        """Keep some of the S laws."""
+        return replace(
+            self,
+            x=self.x[index],
+            drift=self.drift[index],
+            velocity=self.velocity[index],
+            variance=self.variance.expand(len(self.x), -1, -1)[index],
+            tensor=None if self.tensor is None else self.tensor[index],
+        )
+
     def spread(self, w: Tensor) -> Tensor:
         """Return w'Tw, shaped (S, M, K), for directions (S, K, N)."""
         if self.tensor is None:
             return self.variance.to(w.dtype) * self.metric.norms(w, self.x)
         outer = (w[..., :, None] * w[..., None, :]).flatten(-2)
         return self.tensor.to(w.dtype).flatten(-2) @ outer.mT
-
-    def apply(self, v: Tensor) -> Tensor:
-        """Return T v for vectors (S, M, K, N)."""
-        if self.tensor is None:
-            return self.variance[..., None] * self.metric.power(v, self.x[:, :, None])
-        return v @ self.tensor
-
-    def sketch(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Return two vectors a point, whose outer product has mean T."""
-        if self.tensor is None:
-            kick = self.variance.sqrt() * self.metric.power(noise, self.x, 0.5)
-            return kick, kick
-        tangent = self.metric.geometry.tangent(noise, self.x)
-        return tangent, self.apply(noise[:, :, None])[:, :, 0]
 
 
 class _Sigma:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._budget import BudgetSpent
+
 
 class _Promoting(Tensor):
     """A float64 tensor that lifts the NumPy arrays and float32 tensors that it meets."""
@@ -89,6 +91,8 @@ def find_dialect(
             with warnings.catch_warnings(), torch.set_grad_enabled(with_grad):
                 warnings.simplefilter("ignore")
                 call(DIALECTS[dialect], with_grad)
+        except BudgetSpent:
+            raise
         except Exception as error:
             errors.append(error)
         else:

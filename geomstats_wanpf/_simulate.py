@@ -108,6 +108,7 @@ def simulate(
         "fractional_order": fractional_order,
     }
     equation = build_equation(noise_metric, box, place, given)
+    equation.require_smooth()
     at, random = (
         box.read(0.0, parameters, n, place).detach(),
         Random.from_state(random_state, place),

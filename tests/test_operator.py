@@ -8,15 +8,15 @@ from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
+from geomstats_wanpf._test_functions.moments import Moments
 
 from benchmarks.spaces import Ellipsoid, torus
 from geomstats_wanpf import WANPFSampler
 from geomstats_wanpf._conditions import Box
 from geomstats_wanpf._equation import Equation
-from geomstats_wanpf._probes.bank import Bank, frame_around
-from geomstats_wanpf._probes.moments import Moments
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._samplers.problem import read_geometry
+from geomstats_wanpf._test_functions.basis import Basis, frame_around
 
 from .helpers import S2
 
@@ -53,14 +53,14 @@ def setting(space, kind="auto", metric="embedding", **arguments):
     x = equation.metric.embedding._seeds(400, Random(5))
     frame = frame_around(equation, [x], NOWHERE, Random(0))
     frame.dtype = torch.float64
-    return equation, frame, Bank.draw(equation, frame, [x], 12, kind, Random(0)), x[:4]
+    return equation, frame, Basis.draw(equation, frame, [x], 12, kind, Random(0)), x[:4]
 
 
-def assert_bank_matches(equation, bank, x, spread):
-    found = bank(equation.operator(x[None], NOWHERE))[1][0]
+def assert_bank_matches(equation, basis, x, spread):
+    found = basis(equation.operator(x[None], NOWHERE))[1][0]
     mix = Random(1).normal(found.shape[1])
     expected = by_definition(
-        equation.metric.embedding, lambda y: bank.values(y[None])[0] @ mix, x, spread
+        equation.metric.embedding, lambda y: basis.values(y[None])[0] @ mix, x, spread
     )
     assert torch.allclose(found @ mix, expected, rtol=1e-4, atol=1e-4)
 
@@ -77,14 +77,14 @@ CASES = [
 
 @pytest.mark.parametrize(("space", "kind"), CASES)
 def test_isotropic(space, kind):
-    equation, _, bank, x = setting(space, kind, sigma=0.7)
-    assert_bank_matches(equation, bank, x, lambda y: 0.49 * torch.eye(y.shape[1], dtype=y.dtype))
+    equation, _, basis, x = setting(space, kind, sigma=0.7)
+    assert_bank_matches(equation, basis, x, lambda y: 0.49 * torch.eye(y.shape[1], dtype=y.dtype))
 
 
 @pytest.mark.parametrize(("space", "kind"), CASES)
 def test_with_a_tensor(space, kind):
-    equation, _, bank, x = setting(space, kind, diffusion=tensor)
-    assert_bank_matches(equation, bank, x, tensor)
+    equation, _, basis, x = setting(space, kind, diffusion=tensor)
+    assert_bank_matches(equation, basis, x, tensor)
 
 
 def test_canonical_stiefel_metric():
@@ -93,8 +93,8 @@ def test_canonical_stiefel_metric():
         left = torch.eye(4) + frame @ frame.mT
         return torch.einsum("nij,ab->niajb", left, identity).reshape(-1, 8, 8)
 
-    equation, _, bank, x = setting(Stiefel(4, 2), metric="space")
-    assert_bank_matches(equation, bank, x, spread)
+    equation, _, basis, x = setting(Stiefel(4, 2), metric="space")
+    assert_bank_matches(equation, basis, x, spread)
 
 
 def test_scaled_metrics():
@@ -102,8 +102,8 @@ def test_scaled_metrics():
     circle.equip_with_metric(ScalarProductMetric(circle, 2.0))
     space = NFoldManifold(circle, 2)
     space.equip_with_metric(type(space.metric), scales=np.array([1.0, 3.0]))
-    equation, _, bank, x = setting(space, metric="space")
-    assert_bank_matches(equation, bank, x, lambda y: torch.diag(1 / y.new_tensor([2, 2, 6, 6])))
+    equation, _, basis, x = setting(space, metric="space")
+    assert_bank_matches(equation, basis, x, lambda y: torch.diag(1 / y.new_tensor([2, 2, 6, 6])))
 
 
 def test_moments_are_unbiased():

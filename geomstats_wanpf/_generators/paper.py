@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,6 +60,9 @@ class PaperNetwork:
     def copy(self) -> PaperNetwork:
         tensors = {name: tensor.detach().clone() for name, tensor in self.tensors.items()}
         return PaperNetwork(self.geometry, tensors, self.initial, self._end_time)
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        return {}, self.tensors
 
     def weights(self, unit: Tensor) -> Tensor:
         return unit.new_ones(len(unit), 1)

@@ -1,8 +1,12 @@
-"""The default generator: a mixture of Gaussians, bent by one shared network and retracted."""
+"""The generator in files of format 1. It only draws: it has no density, and is never trained.
+
+Those files must give the same points for the same seed, so its arithmetic may not change.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,24 +16,23 @@ from .._calculus import dot, eye
 from .._errors import RetractionError
 from .._geometry.geometry import Geometry
 from .._random import Random
+from .generator import deal_into_rows, pick_components
 from .spline import Spline
 
 _N_RADIAL = 3
 _MANY_AXES = 12
-TRAINED = ("adjust", "logits", "first", "second", "second_bias", "last")
 
 
-class Mixture:
+class VersionOneMixture:
     """x = retract(mean + factor (z + network(z))), with a mean and factor for each component.
 
     Everything that belongs to a component is a spline in the conditions. ``tensors`` holds:
 
     - ``start`` (K, B, N + r * r [+ N]) and ``roots`` (K, B): the pilot's means, factors and root
       weights, which stay fixed;
-    - ``adjust`` and ``logits``: trained corrections to them, in units of the component's spread,
-      which is why one learning rate serves narrow and wide laws;
+    - ``adjust`` and ``logits``: corrections to them, in units of the component's spread;
     - ``first``, ``second``, ``second_bias`` and ``last``: the network;
-    - ``groups`` (K,): the mode of each component. Training never moves weight between modes;
+    - ``groups`` (K,): the mode of each component;
     - ``order``, on a product: each factor is drawn given those before it in this order;
     - ``basis`` (N, r), in high dimension: the subspace where the factor and the network act.
     """
@@ -48,37 +51,6 @@ class Mixture:
             self._shuffle = place.argsort(stable=True)
             self._same, self._earlier = place[:, None] == place, place[:, None] > place
 
-    @classmethod
-    def untrained(
-        cls,
-        geometry: Geometry,
-        spline: Spline,
-        tensors: dict[str, Tensor],
-        width: int,
-        random: Random,
-    ) -> Mixture:
-        """Add a network that starts as the identity to the fixed tensors."""
-        mixture = cls(geometry, spline, tensors)
-        rank, table = mixture._rank, tensors["roots"].shape
-
-        def zeros(*shape: int) -> Tensor:
-            return torch.zeros(shape, dtype=torch.float32, device=mixture.device)
-
-        def normal(*shape: int) -> Tensor:
-            return random.normal(*shape, dtype=torch.float32)
-
-        adjust = zeros(*table, sum(mixture._adjust_sizes(width)))
-        adjust[..., :width] = 0.7 * normal(table[0], 1, width)
-        tensors.update(
-            adjust=adjust,
-            logits=zeros(*table),
-            first=normal(rank, width) / math.sqrt(rank),
-            second=normal(width, width) * math.sqrt(2 / width),
-            second_bias=0.3 * normal(width),
-            last=zeros(width, rank),
-        )
-        return mixture
-
     def _adjust_sizes(self, width: int) -> list[int]:
         rest = 2 if self._basis is None else self.geometry.size + 1
         return [width, self._rank, self._rank**2, _N_RADIAL * len(self._leaves), rest]
@@ -95,12 +67,12 @@ class Mixture:
     def groups(self) -> Tensor:
         return self.tensors["groups"]
 
-    def parameters(self) -> list[Tensor]:
-        return [self.tensors[name] for name in TRAINED]
+    @property
+    def noise_size(self) -> int:
+        return self.geometry.size
 
-    def copy(self) -> Mixture:
-        tensors = {k: v.detach().clone() if k in TRAINED else v for k, v in self.tensors.items()}
-        return Mixture(self.geometry, self.spline, tensors)
+    def saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        return {"intervals": self.spline.intervals}, self.tensors
 
     def weights(self, unit: Tensor) -> Tensor:
         """Return the weights (S, K) of the components at places (S, C) in the unit box."""
@@ -220,7 +192,7 @@ class Mixture:
         x, found = self.geometry.settle(mean + deviations + move)
         return x, torch.stack([*masks, found]).all(0) if self.geometry.may_fail else found
 
-    def draw_components(self, component: Tensor, unit: Tensor, m: int, random: Random) -> Tensor:
+    def _draw_rows(self, component: Tensor, unit: Tensor, m: int, random: Random) -> Tensor:
         """Draw m points (G, m, N) from each row's component, again where a retraction fails."""
         size = self.geometry.size
         x, found = self(
@@ -244,26 +216,12 @@ class Mixture:
 
     def draw(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """Return n independent points (n, N) and their components, at (1, C) or (n, C)."""
-        count = self.n_components
+        component = pick_components(self.weights(unit.detach()), n, random)
         if len(unit) > 1:
-            levels = random.uniform(n, 1)
-            component = (self.weights(unit.detach()).cumsum(1) < levels).sum(1).clamp(max=count - 1)
-            return self.draw_components(component, unit, 1, random)[:, 0], component
-        if count == 1:
-            zeros = torch.zeros(n, dtype=torch.long, device=self.device)
-            return self.draw_components(zeros[:1], unit, n, random)[0], zeros
-        component = random.choose(self.weights(unit.detach())[0], n)
-        # Whole rows of one component make the products batched; draws are then dealt back out.
-        m = max(1, n // (8 * count))
-        counts = torch.bincount(component, minlength=count)
-        n_rows = (counts + m - 1) // m
-        rows = torch.repeat_interleave(n_rows)
-        x = self.draw_components(rows, unit.expand(len(rows), -1), m, random).flatten(0, 1)
-        padding = (n_rows * m - counts).cumsum(0) - (n_rows * m - counts)
-        ordered, order = component.to(torch.int16).sort(stable=True)
-        source = torch.empty_like(order)
-        source[order] = torch.arange(n, device=self.device) + padding[ordered.long()]
-        return x.index_select(0, source), component
+            return self._draw_rows(component, unit, 1, random)[:, 0], component
+        rows, m, places = deal_into_rows(component, self.n_components)
+        x = self._draw_rows(rows, unit.expand(len(rows), -1), m, random).flatten(0, 1)
+        return x if places is None else x.index_select(0, places), component
 
     def row_width(self, per_draw: bool) -> int:
         """The most numbers that one draw holds at a time; it sets the size of chunks."""

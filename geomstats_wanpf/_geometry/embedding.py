@@ -160,20 +160,6 @@ class Embedding(ABC):
             y, last = self._retract(y + gap), size
         return x.reshape(u.shape), found.reshape(u.shape[:-1])
 
-    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
-        """Log of the factor by which volume at x (B, N) shrinks onto the plane at ``centre``."""
-        basis = self._tangent_basis(centre)
-
-        def tilt(rows: Tensor) -> Tensor:
-            return torch.linalg.slogdet(self._tangent(basis, rows[:, None]) @ basis.T)[1] / 2
-
-        return in_chunks(tilt, x, self.dim * self._size)
-
-    def _tangent_basis(self, centre: Tensor) -> Tensor:
-        """Return orthonormal rows (dim, N) that span the tangent space at one point."""
-        projector = self._tangent(eye(self._size, centre), centre)
-        return torch.linalg.eigh(projector)[1][:, -self.dim :].T.contiguous()
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Move with velocity ``v`` for unit time, reversibly and preserving phase volume.
 

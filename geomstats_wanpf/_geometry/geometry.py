@@ -12,6 +12,9 @@ from .embedding import Embedding
 from .product import is_torus
 from .sphere import Sphere
 
+#: The most coordinates of a point: on a sphere, and on any other manifold.
+MAX_SPHERE_SIZE, MAX_SIZE = 10_000, 2_500
+
 
 class Geometry:
     """An embedding, on flat float64 points (..., size).

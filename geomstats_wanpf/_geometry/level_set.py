@@ -172,13 +172,3 @@ class LevelSet(Derived):
         base = centre.expand_as(u).reshape(-1, self._size)
         x, found = self._newton(base + u.reshape(base.shape), self._slopes(base), 12)
         return torch.where(found[:, None], x, base).reshape(u.shape), found.reshape(u.shape[:-1])
-
-    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
-        normals = torch.linalg.qr(self._slopes(centre[None])[0].T)[0]
-
-        def tilt(rows: Tensor) -> Tensor:
-            slopes = self._slopes(rows)
-            own = torch.linalg.slogdet(gram(slopes, slopes))[1]
-            return torch.linalg.slogdet(slopes @ normals)[1] - own / 2
-
-        return in_chunks(tilt, x, self._size**2)

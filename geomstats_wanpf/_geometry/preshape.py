@@ -34,9 +34,6 @@ class PreShapes(Embedding):
     def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         return self._sphere._lift(centre, u)
 
-    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
-        return self._sphere._log_tilt(centre, x)
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         return self._sphere._flow(x, v)
 

@@ -100,11 +100,6 @@ class Product(Embedding):
         results = [factor._lift(a, b) for factor, a, b in self._split(centre, u)]
         return _join([r[0] for r in results]), _all([r[1] for r in results])
 
-    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
-        sizes = [leaf._size for leaf in self._leaves]
-        parts = zip(self._leaves, centre.split(sizes), x.split(sizes, -1), strict=True)
-        return torch.stack([leaf._log_tilt(a, b) for leaf, a, b in parts]).sum(0)
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         points, velocities, masks = [], [], []
         for factor, a, b in self._split(x, v):

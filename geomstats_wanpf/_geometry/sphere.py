@@ -41,9 +41,6 @@ class Sphere(Embedding):
         height = 1 - dot(u, u)
         return self.retract(u + height.abs().sqrt() * centre), height[..., 0] > 0
 
-    def _log_tilt(self, centre: Tensor, x: Tensor) -> Tensor:
-        return (x @ centre).abs().log()
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         speed = norm(v).clamp(min=1e-150)
         cos, sin = speed.cos(), speed.sin()

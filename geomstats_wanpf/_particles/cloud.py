@@ -8,9 +8,18 @@ import torch
 from torch import Tensor
 
 from .._calculus import widest_axes
+from .._geometry.geometry import Geometry
 from .._random import Random
 
 N_BATCHES = 32
+
+
+def chain_count(geometry: Geometry, effort: float) -> int:
+    """How many chains a pilot runs: fewer where each costs more."""
+    size, effort = geometry.size, effort / (2 if geometry.log_volume is None else 1)
+    effort /= 2 if any(f.size > 32 and len(f.shape) > 1 for f in geometry.factors) else 1
+    base = 8192 if size <= 24 else 4096 if size <= 256 else min(2048, 2**20 // size)
+    return max(256, int(base * effort) // N_BATCHES * N_BATCHES)
 
 
 @dataclass
@@ -23,8 +32,6 @@ class Cloud:
     #: Covariance of the estimated mode weights.
     weight_covariance: Tensor
     n_chains: int
-    #: The largest share of a mode that crossed into another while the pilot watched.
-    leak: float = 0.0
     #: Why the cloud may not follow the law: "weights", "mixing", or None.
     trouble: str | None = None
 
@@ -54,15 +61,6 @@ class Cloud:
         if self.n_modes == 1 and n <= len(self.points):
             return self.points[:n]
         return self.points[random.resample(self.weights, n)]
-
-    def restricted(self, modes: Tensor) -> Cloud:
-        """The law conditioned on the modes that a mask keeps."""
-        keep = modes[self.labels]
-        weights = self.mode_weights[modes]
-        labels = (modes.cumsum(0) - 1)[self.labels[keep]]
-        certain = weights.new_zeros(len(weights), len(weights))
-        n_chains = max(1, int(keep[: self.n_chains].sum()))
-        return Cloud(self.points[keep], labels, weights / weights.sum(), certain, n_chains)
 
 
 def group_means(values: Tensor, labels: Tensor, n_groups: int) -> Tensor:

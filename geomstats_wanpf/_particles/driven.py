@@ -6,10 +6,9 @@ from torch import Tensor
 
 from .._equation import Equation
 from .._random import Random
-from .cloud import Cloud, memory
-from .gibbs import chain_count
+from .cloud import Cloud, chain_count, memory
 from .integrator import Integrator
-from .modes import Partition, largest_leak
+from .modes import Partition
 from .uniform import uniform_points
 
 _STEP_BUDGET = 1200
@@ -71,7 +70,6 @@ class DrivenPilot:
         counts = torch.bincount(pairs, minlength=size**2).reshape(size, size).double()
         present, cloud.labels = partition(cloud.points).unique(return_inverse=True)
         counts = counts[present][:, present]
-        cloud.leak = largest_leak(counts)
         linked = (counts >= 3).cpu().numpy()
         if connected_components(linked, connection="strong")[0] > 1:
             cloud.mode_weights = torch.bincount(cloud.labels).double() / len(cloud.labels)

@@ -9,13 +9,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._calculus import Field, dot, widest_axes
+from .._calculus import dot, widest_axes
 from .._geometry.geometry import Geometry
 from .._random import Random
 from .cloud import centred, group_means
 
 Target = Callable[[Tensor], tuple[Tensor, Tensor]]
 
+ACCEPTANCE = 0.8
 _CACHE_ENTRIES = 2**17
 
 
@@ -55,15 +56,15 @@ class Chains:
             setattr(both, name, torch.cat([getattr(chains, name) for chains in (self, *others)]))
         return both
 
-    def _propose(self, n_leaps: int, power: float) -> Tensor:
+    def _propose(self, n_leaps: int) -> Tensor:
         """Replace the state by the end of a trajectory, and return its chance of acceptance."""
         geometry, x, slope = self.geometry, self.x, self.slope
         # Jitter breaks resonances, and its small steps serve the narrow parts of a law.
         step = self.step[:, None] * (1.3 - 1.2 * self.random.uniform(len(x), 1).square())
         velocity = geometry.tangent(self.random.normal(*x.shape), x)
-        energy = dot(velocity, velocity)[:, 0] / 2 - power * self.log_density
+        energy = dot(velocity, velocity)[:, 0] / 2 - self.log_density
         valid = torch.ones(len(x), dtype=torch.bool, device=x.device)
-        kick, shift = power * step.square(), velocity * step
+        kick, shift = step.square(), velocity * step
         for leap in range(n_leaps):
             shift = torch.addcmul(shift, kick, slope, value=1.0 if leap else 0.5)
             x, shift, reversible = geometry.flow(x, geometry.tangent(shift, x))
@@ -72,28 +73,26 @@ class Chains:
                 x = geometry.polish(x)
             log_density, slope = self.target(x)
         shift = geometry.tangent(torch.addcmul(shift, kick, slope, value=0.5), x)
-        change = energy - (dot(shift, shift) / step.square())[:, 0] / 2 + power * log_density
+        change = energy - (dot(shift, shift) / step.square())[:, 0] / 2 + log_density
         self.x, self.log_density, self.slope = x, log_density, slope
         return torch.where(valid, change.clamp(max=0).exp().nan_to_num(0.0), 0.0)
 
-    def move(self, n_leaps: int, power: float = 1.0, allowed: Field | None = None) -> Tensor:
-        """Take one step that leaves density**power invariant; return the acceptance chances."""
+    def move(self, n_leaps: int) -> Tensor:
+        """Take one step that leaves the density invariant; return the acceptance chances."""
         n = len(self.x)
         chunk = max(16, _CACHE_ENTRIES // self.x.shape[1]) if self._divisible else n
         parts = [self.select(slice(row, row + chunk)) for row in range(0, n, chunk)]
-        chance = torch.cat([part._propose(n_leaps, power) for part in parts])
+        chance = torch.cat([part._propose(n_leaps) for part in parts])
         proposed = parts[0].joined(*parts[1:]) if parts[1:] else parts[0]
         accept = self.random.uniform(n) < chance
-        if allowed is not None:
-            accept &= allowed(proposed.x)
         self.x = torch.where(accept[:, None], proposed.x, self.x)
         self.slope = torch.where(accept[:, None], proposed.slope, self.slope)
         self.log_density = torch.where(accept, proposed.log_density, self.log_density)
         return chance
 
-    def tune(self, chance: Tensor, groups: Tensor | None = None) -> None:
-        """Give each group of chains one step size, moved toward 80% acceptance."""
-        log_step = self.step.log() + 2 * (chance - 0.8)
+    def tune(self, chance: Tensor, groups: Tensor | None = None, goal: float = ACCEPTANCE) -> None:
+        """Give each group of chains one step size, moved toward a rate of acceptance."""
+        log_step = self.step.log() + 2 * (chance - goal)
         if groups is None:
             log_step = log_step.mean().expand(len(chance))
         else:

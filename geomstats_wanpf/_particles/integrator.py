@@ -11,7 +11,7 @@ from .._equation import Equation
 from .._random import Random
 from .noise import Noise
 
-_N_PROBES = 256
+_N_WATCHED = 256
 _MAX_STEPS = 2_000_000
 
 
@@ -62,8 +62,8 @@ class Integrator:
         if self._fixed_step is not None:
             return self._fixed_step
         if len(conditions) > 1:
-            conditions = conditions[torch.arange(_N_PROBES) * len(x) // _N_PROBES]
-        x = x[torch.arange(_N_PROBES) * len(x) // _N_PROBES]
+            conditions = conditions[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
+        x = x[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
         if self._clock_rate is None:
             self._clock_rate = self._time_rate(x, conditions)
         rate = max(0.5 / self._noise.longest_step(x, conditions), self._clock_rate / 0.3)

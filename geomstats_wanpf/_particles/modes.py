@@ -6,11 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from sklearn.cluster import KMeans
 from torch import Tensor
 
 from .._calculus import dot, in_chunks
 from .._random import Random
 from .cloud import group_means
+
+#: Cells only start a fit or a search, so few points and rounds will do.
+_N_CLUSTERED, _LLOYD_ROUNDS = 4096, 4
 
 
 def squared_distances(x: Tensor, centres: Tensor) -> Tensor:
@@ -18,21 +22,15 @@ def squared_distances(x: Tensor, centres: Tensor) -> Tensor:
 
 
 def k_means(x: Tensor, n_cells: int, random: Random) -> Tensor:
-    """Return the cell of each row: k-means++ seeding, then a few rounds of Lloyd's method."""
-    x = (x - x.mean(0)).float()
-    few = x[random.permutation(len(x))[:4096]]
-    lengths = dot(few, few)[:, 0]
-    nearest, chosen = torch.full_like(lengths, torch.inf), [0]
-    for level in random.uniform(n_cells - 1).tolist():
-        distances = torch.addmv(lengths + lengths[chosen[-1]], few, few[chosen[-1]], alpha=-2)
-        nearest = torch.minimum(nearest, distances.clamp(min=0))
-        cdf = nearest.cumsum(0)
-        chosen.append(min(int(torch.searchsorted(cdf, level * cdf[-1])), len(few) - 1))
-    centres = few[chosen]
-    for _ in range(3):
-        cells = squared_distances(few, centres).min(1).indices.unique(return_inverse=True)[1]
-        centres = group_means(few, cells, int(cells.max()) + 1)
-    return squared_distances(x, centres).min(1).indices.unique(return_inverse=True)[1]
+    """Return the cell of each row. There are fewer cells if there are too few distinct rows."""
+    x = x - x.mean(0)
+    few = x[random.permutation(len(x))[:_N_CLUSTERED]]
+    n_cells = min(n_cells, len((few @ random.normal(x.shape[1])).float().unique()))
+    if n_cells == 1:
+        return torch.zeros(len(x), dtype=torch.long, device=x.device)
+    clusters = KMeans(n_cells, n_init=1, max_iter=_LLOYD_ROUNDS, random_state=random.seed())
+    centres = torch.from_numpy(clusters.fit(few.cpu().numpy()).cluster_centers_).to(x)
+    return squared_distances(x, centres).argmin(1).unique(return_inverse=True)[1]
 
 
 @dataclass
@@ -111,8 +109,3 @@ class Partition:
             mode_of_cell=modes,
         )
         return joined, torch.as_tensor(flow[np.ix_(kept, kept)], device=before.device)
-
-
-def largest_leak(counts: Tensor) -> float:
-    """The largest share of a mode's particles that left it."""
-    return float((1 - counts.diagonal() / counts.sum(1).clamp(min=1)).max())

@@ -6,7 +6,6 @@ import math
 import os
 import threading
 import warnings
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,27 +14,33 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
+from .._budget import Budget
 from .._checks import require_memory, whole_number
 from .._conditions import Box
-from .._equation import Equation
 from .._errors import ConvergenceWarning
 from .._functions import PointFunction
-from .._generators.version_one import Mixture
-from .._geometry.backend import to_backend
+from .._geometry.backend import from_backend, to_backend
 from .._geometry.metrics import Metric
-from .._particles.initial import Initial
+from .._particles.initial import Initial, read_points
 from .._random import Random
-from .._training.fitting import Fit, Fitter
+from .._state import State, check_resumable
+from .._storage.writing import write_state
+from .._training.fitting import fit_law
 from .._training.progress import Progress
 from .._training.report import Report
-from .expectation import Averager, Estimate
-from .gradients import moving_groups, with_transport
-from .problem import build_equation, read_device, read_geometry, read_training
-from .state import State, check_resumable
+from .._training.result import Fit
+from .density import log_prob
+from .drawing import draws
+from .expectation import Estimate, mean_at
+from .gradients import differentiable_draws
+from .problem import build_equation, check_training, read_device, read_geometry, read_training
 
 Self = TypeVar("Self", bound="Sampler")
 
-_CHUNK_ENTRIES = 2**19
+#: Points at which the user's functions are recorded; and at which an observable is tried.
+_N_FINGERPRINTS, _N_TRIALS = 8, 131
+#: Bytes that `expectation` holds for each entry of an observable.
+_BYTES_AN_ENTRY = 800_000
 _STREAM_LOCK = threading.Lock()
 
 
@@ -80,7 +85,7 @@ class Sampler(BaseEstimator):
         return self._fitted.history
 
     def fit(self: Self, *, resume: bool = False) -> Self:
-        """Train the sampler, and check it against particles that it has not seen.
+        """Train the sampler, and check it on points that it has not seen.
 
         If the fit is interrupted, or one of your functions raises, the best state so far stays
         usable and is marked as not converged.
@@ -103,48 +108,31 @@ class Sampler(BaseEstimator):
         device, box = read_device(self.device), self._box()
         random = Random.from_state(self.random_state, device)
         metric = read_geometry(self.space, self.metric)
-        equation = build_equation(metric, box, device, arguments)
-        training, initial = (
-            read_training(self.training, equation),
-            self._read_initial(metric, device),
-        )
+        training = read_training(self.training)
+        equation = build_equation(metric, box, device, arguments, True)
+        check_training(training, equation)
+        initial = self._read_initial(metric, device)
         if previous is not None:
             check_resumable(previous, metric, box, training.recipe)
             random = Random(random.seed() + len(previous.history["loss"]), device)
         seed = random.seed()
-        points, at = (rows[:8] for rows in equation.trial)
+        points, at = (rows[:_N_FINGERPRINTS] for rows in equation.trial)
         fingerprints = {"points": points, "conditions": at, **equation.fingerprints(points, at)}
         progress = Progress(training.n_steps, self.verbose, previous.history if previous else None)
 
         def keep(fit: Fit) -> None:
-            self._state = State(
-                arguments,
-                metric,
-                box,
-                device,
-                fit,
-                progress.history,
-                seed,
-                equation,
-                initial,
-                fingerprints,
-            )
+            record = (progress.history, seed, fingerprints, equation, initial)
+            self._state = State(arguments, metric, box, device, fit, *record)
 
+        resumed = previous.fit.generator if previous else None
         try:
-            keep(
-                Fitter(equation, initial, training, progress, random).run(
-                    previous.fit.generator if previous else None
-                )
-            )
+            keep(fit_law(equation, initial, training, progress, resumed, random))
         except BaseException as error:
             if progress.best is not None:
-                problem = (
-                    f"The fit was interrupted by {type(error).__name__}, and has not been checked. "
-                    "Go on with fit(resume=True)."
-                )
-                keep(Fit(progress.best, Report(problems=(problem,), n_steps=len(progress.losses))))
+                keep(Fit(progress.best, _interrupted(error, progress, equation.budget)))
             raise
         finally:
+            equation.budget.close()
             progress.close()
         if not self.report_.converged:
             warnings.warn(" ".join(self.report_.problems), ConvergenceWarning, stacklevel=2)
@@ -152,9 +140,7 @@ class Sampler(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted sampler to one safetensors file, atomically. See `load`."""
-        from .._storage.writing import save
-
-        save(self, path)
+        write_state(self._fitted, path)
 
     def _random(self, random_state: Any) -> Random:
         """The given stream, or the next of the sampler's own."""
@@ -179,46 +165,19 @@ class Sampler(BaseEstimator):
         lengths = [len(array) for array in arrays]
         return max([1, *lengths]), bool(lengths)
 
-    def _draw(self, n: int, at: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        state = self._fitted
-        generator = state.fit.generator
-        if generator.kind == "paper" and state.initial is not None:
-            state.require("Sampling", ("initial",))
-        x, component = generator.draw(n, state.box.to_unit(at), random)
-        x = generator.geometry.polish(x)
-        if state.initial is not None and not at[:, 0].all():
-            state.require("Sampling at t = 0", ("initial",))
-            rows = (at[:, 0] == 0).expand(n).nonzero()[:, 0]
-            x = x.index_put((rows,), state.initial.draw(len(rows), random))
-        return x, component
-
     def _request(self, n_samples: Any, bytes_each: int) -> int:
         n = whole_number(n_samples, "n_samples", 0)
         require_memory(n * bytes_each, f"Drawing {n:,} points", "Draw them in several calls")
         return n
 
-    @torch.no_grad()
     def _sample(
-        self,
-        n_samples: Any,
-        t: Any,
-        parameters: Any,
-        random_state: Any,
-        finisher: Callable[[Tensor, Random], Callable[[Tensor, Tensor], Tensor]] | None = None,
+        self, n_samples: Any, t: Any, parameters: Any, exact: Any, refine: Any, random_state: Any
     ) -> Any:
-        generator = self._fitted.fit.generator
-        size = generator.geometry.size
-        n = self._request(n_samples, 8 * size)
+        state, n_steps = self._fitted, whole_number(refine, "refine", 0)
+        geometry = state.metric.geometry
+        n = self._request(n_samples, 8 * geometry.size)
         at, random = self._conditions(t, parameters, n).detach(), self._random(random_state)
-        finish = finisher(at, random) if finisher and n else None
-        # NumPy asks the system for huge pages, which makes a large result much quicker to fill.
-        points = torch.from_numpy(np.empty((n, size)))
-        chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))
-        for start in range(0, n, chunk):
-            here = at[start : start + chunk] if len(at) > 1 else at
-            x = self._draw(min(chunk, n - start), here, random)[0]
-            points[start : start + chunk] = finish(x, here) if finish else x
-        return to_backend(generator.geometry.unflatten(points))
+        return to_backend(geometry.unflatten(draws(state, n, at, random, exact, n_steps)))
 
     def _rsample(
         self, n_samples: Any, t: Any, parameters: Any, return_weights: bool, random_state: Any
@@ -228,44 +187,45 @@ class Sampler(BaseEstimator):
         n = self._request(whole_number(n_samples, "n_samples"), 40 * generator.row_width(False))
         at, random = self._conditions(t, parameters, n), self._random(random_state)
         self._request(n, 16 * generator.row_width(len(at) > 1))
-        x, component = self._draw(n, at, random)
-        weights, unit = x.new_ones(n), state.box.to_unit(at)
-        if unit.requires_grad and isinstance(generator, Mixture) and generator.n_components > 1:
-            if return_weights:
-                weights = generator.weights(unit).expand(n, -1).gather(1, component[:, None])[:, 0]
-                weights = weights / weights.detach()
-            elif moving_groups(generator, unit):
-                raise ValueError(
-                    "The weights of this law's modes change with its parameters, and a gradient "
-                    "through the points alone would miss that. Use expectation(...), or "
-                    "rsample(..., return_weights=True) and average weights * f(points)."
-                )
-            else:
-                x = with_transport(generator, x, component, unit, random)
+        x, weights = differentiable_draws(state, n, at, return_weights, random)
         x = generator.geometry.unflatten(x)
         return (x, weights) if return_weights else x
+
+    def _log_prob(self, points: Any, t: Any, parameters: Any) -> Any:
+        state = self._fitted
+        geometry = state.metric.geometry
+        x = read_points(geometry, points, "points", state.device)
+        at = self._conditions(t, parameters, len(x))
+        if getattr(points, "requires_grad", False):
+            x = x + (points - points.detach()).reshape(x.shape).to(x)
+        with torch.set_grad_enabled(x.requires_grad or at.requires_grad):
+            values = log_prob(state, x, at)
+        shape = from_backend(points, state.device).shape
+        return plain(values[0] if shape == geometry.shape else values)
 
     def _expectation(
         self, observable: Any, t: Any, parameters: Any, n_samples: Any, random_state: Any
     ) -> Estimate:
         state = self._fitted
         n = whole_number(n_samples, "n_samples", 64)
-        equation = None if state.box.has_time else state.require_equation("expectation")
+        if not state.box.has_time:
+            state.require("expectation")
         count, several = self._count(t, parameters)
         at, random = self._conditions(t, parameters, count), self._random(random_state)
-        geometry = state.fit.generator.geometry
+        geometry, names, first = state.metric.geometry, state.box.names, at[:1].detach()
         with torch.no_grad():
-            first = at[:1].detach()
-            trial = (self._draw(131, first, random)[0], first)
+            trial = (draws(state, _N_TRIALS, first, random).to(first), first)
             function = PointFunction(
-                observable, "observable", None, geometry, state.box.names, trial, False
+                observable, "observable", None, geometry, names, trial, Budget(), False
             )
-            require_memory(
-                8 * 5 * 20_000 * math.prod(function.shape), "This observable", "Split it into parts"
-            )
+            n_entries = math.prod(function.shape)
+            require_memory(_BYTES_AN_ENTRY * n_entries, "This observable", "Split it into parts")
+
+            def flat(x: Tensor, conditions: Tensor) -> Tensor:
+                return function(x, conditions).reshape(len(x), n_entries)
+
             results = [
-                self._mean(function, equation, row[None], n, at.requires_grad, random)
-                for row in at.detach()
+                mean_at(state, flat, row[None], n, at.requires_grad, random) for row in at.detach()
             ]
         means, errors, slopes = (torch.stack(column) for column in zip(*results, strict=True))
         shape = (len(at), *function.shape) if several else function.shape
@@ -273,33 +233,19 @@ class Sampler(BaseEstimator):
             means = means + ((at - at.detach())[:, None] @ slopes)[:, 0]
         return Estimate(plain(means.reshape(shape)), plain(errors.reshape(shape)))
 
-    def _mean(
-        self,
-        function: PointFunction,
-        equation: Equation | None,
-        at: Tensor,
-        n: int,
-        with_slopes: bool,
-        random: Random,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        state = self._fitted
 
-        def observable(x: Tensor, conditions: Tensor) -> Tensor:
-            return function(x, conditions).reshape(len(x), -1)
-
-        if state.box.has_time and at[0, 0] == 0:
-            values = observable(self._draw(min(n, 16384), at, random)[0], at)
-            flat = values.new_zeros(len(state.box), values.shape[1])
-            return values.mean(0), values.std(0) / math.sqrt(len(values)), flat
-        averager = Averager(
-            state.fit, state.box, equation, observable, state.box.to_unit(at), n, random
-        )
-        mean, error = averager.mean()
-        return (
-            mean,
-            error,
-            averager.slopes() if with_slopes else mean.new_zeros(len(state.box), len(mean)),
-        )
+def _interrupted(error: BaseException, progress: Progress, budget: Budget) -> Report:
+    problem = (
+        f"The fit was interrupted by {type(error).__name__}, and has not been checked. "
+        "Go on with fit(resume=True)."
+    )
+    return Report(
+        problems=(problem,),
+        n_steps=len(progress.losses),
+        n_evaluations=budget.n_evaluations,
+        corrected=progress.rough,
+        rough=progress.rough,
+    )
 
 
 def plain(value: Tensor) -> Any:

@@ -1,4 +1,4 @@
-"""Means of observables, corrected by the identity E[L f] = 0."""
+"""Means of observables, with their standard errors and their slopes in the conditions."""
 
 from __future__ import annotations
 
@@ -11,19 +11,24 @@ import torch
 from torch import Tensor
 
 from .._calculus import eye
-from .._conditions import Box
-from .._equation import Equation
-from .._generators.version_one import Mixture
-from .._probes.bank import Bank, frame_around
+from .._generators.strata import stratified
+from .._importance.proposal import Proposal
 from .._random import Random
-from .._training.check import regression
-from .._training.fitting import Fit
+from .._state import State
+from .._test_functions.controls import Controls
+from .drawing import raw_draws
 
 Observable = Callable[[Tensor, Tensor], Tensor]
+#: Points, and their log weights at each of the places that are asked for.
+Chunk = list[tuple[Tensor, Tensor]]
 
+#: Draws that the control variates are fitted to, or that give a mean at time 0.
 _N_FITTING = 16384
-_ROW = 16
+_CHUNK_POINTS, _CHUNK_ENTRIES = 4096, 2**20
+#: Half the gap of a finite difference, in the unit box.
 _HALF_STEP = 0.004
+#: Exactly weighted controls have mean zero. At this many times their noise, the law has a jump.
+_BROKEN = 10.0
 
 
 @dataclass(frozen=True)
@@ -43,138 +48,132 @@ class Estimate:
     standard_error: Any
 
 
-class _Stratum:
-    """Draws from some components. The same noise can be replayed under other conditions."""
+class _Moments:
+    """Weighted means and variances of columns, gathered chunk by chunk."""
 
-    def __init__(self, fit: Fit, members: Tensor, unit: Tensor, n: int, random: Random) -> None:
-        self._generator, self.members, self._seed = fit.generator, members, random.seed()
-        shares = self._generator.weights(unit)[0, members]
-        self._n_rows = (shares / shares.sum() * n / _ROW).ceil().long().clamp(min=2)
-        self._rows = torch.repeat_interleave(self._n_rows)
-        self._rows = self._rows[random.permutation(len(self._rows))]
+    def __init__(self) -> None:
+        self._origin: Tensor | None = None
+        self._log_totals: list[Tensor] = []
+        self._sums: list[Tensor] = []
 
-    def chunks(self, unit: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield points and their weights, which sum to one over all the chunks."""
-        generator = self._generator
-        shares = generator.weights(unit)[0, self.members]
-        weights = shares / shares.sum() / self._n_rows / _ROW
-        chunk = max(4, min(256, 2**16 // generator.geometry.size))
-        for number, rows in enumerate(self._rows.split(chunk)):
-            random = Random(self._seed + number, unit.device)
-            if isinstance(generator, Mixture):
-                x = generator.draw_components(
-                    self.members[rows], unit.expand(len(rows), -1), _ROW, random
-                )
-            else:
-                x = generator.draw(len(rows) * _ROW, unit, random)[0]
-            yield x.reshape(-1, x.shape[-1]), weights[rows].repeat_interleave(_ROW)
+    def add(self, values: Tensor, log_weights: Tensor) -> None:
+        weights = log_weights.softmax(0)
+        self._origin = weights @ values if self._origin is None else self._origin
+        values = values - self._origin
+        powers = torch.stack([torch.ones_like(values), values, values.square()])
+        self._sums.append(torch.stack([weights @ powers, weights.square() @ powers]))
+        self._log_totals.append(log_weights.logsumexp(0))
 
-
-class _Controls:
-    """The L f of new test functions, fitted to an observable on draws of their own."""
-
-    def __init__(self, equation: Equation, at: Tensor, x: Tensor, values: Tensor, random: Random):
-        self._equation, few = equation, x[:8192]
-        frame = frame_around(equation, [few], at, random)
-        frame.dtype = torch.float64
-        self._bank = Bank.draw(equation, frame, [few], 128, "auto", random)
-        features = torch.cat([self.features(piece, at) for piece in x.split(2048)])
-        self.slopes = regression(features, values, 1e-7)
-        scale = 1 / features.std(0).clamp(min=1e-9 * float(features.std(0).max()))
-        spectrum, vectors = torch.linalg.eigh((features * scale).T.cov())
-        clear = spectrum > 1e-4
-        self.whitener = scale[:, None] * vectors[:, clear] / spectrum[clear].sqrt()
-
-    def features(self, x: Tensor, at: Tensor) -> Tensor:
-        return torch.cat(self._bank.pieces(self._equation.operator(x[None], at))[1], -1)[0]
+    def result(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each column's mean, its variance, and the variance of its mean."""
+        if self._origin is None:
+            raise RuntimeError("No draw had a positive density; see report_.problems.")
+        shares = torch.stack(self._log_totals).softmax(0)
+        factors = torch.stack([shares, shares.square()], 1)[..., None, None]
+        (_, mean, second), (a, b, c) = (factors * torch.stack(self._sums)).sum(0)
+        noise = a * mean.square() - 2 * b * mean + c
+        return self._origin + mean, (second - mean.square()).clamp(min=0), noise.clamp(min=0)
 
 
 class Averager:
-    """The mean of an observable at one place in the box, and its slopes there.
+    """Means at one place (1, C) in the unit box, and near it, from the same noise.
 
-    With an ``equation``, the L f serve as control variates, mode by mode where that is valid.
+    Draws of a Gibbs law are weighted by the density ratio. On a smooth, steady law, the L f serve
+    as control variates.
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        box: Box,
-        equation: Equation | None,
-        observable: Observable,
-        unit: Tensor,
-        n: int,
-        random: Random,
-    ) -> None:
-        self._fit, self._box, self._observable, self._unit = fit, box, observable, unit
-        groups = fit.generator.groups if fit.isolated else 0 * fit.generator.groups
-        self._parts: list[tuple[_Stratum, _Controls | None]] = []
-        for group in groups.unique():
-            members = (groups == group).nonzero()[:, 0]
-            share = float(fit.generator.weights(unit)[0, members].sum())
-            controls = None
-            if equation is not None and share > 1e-5:
-                x, weights = map(
-                    torch.cat,
-                    zip(
-                        *_Stratum(fit, members, unit, _N_FITTING, random).chunks(unit), strict=True
-                    ),
-                )
-                x = x[weights > 0.1 * weights.median()]
-                at = box.from_unit(unit)
-                controls = _Controls(equation, at, x, observable(x, at), random)
-            self._parts.append(
-                (_Stratum(fit, members, unit, max(n // 16, int(n * share)), random), controls)
+    def __init__(self, state: State, observable: Observable, unit: Tensor, random: Random) -> None:
+        self._state, self._observable, self._unit, self._random = state, observable, unit, random
+        self._equation = None if state.box.has_time else state.require_equation("expectation")
+        self._proposal, smooth = None, True
+        if self._equation is not None and self._equation.is_gibbs:
+            correction = state.correction("expectation")
+            self._proposal = Proposal(self._equation, correction.mixture)
+            smooth = not correction.rough
+        self._controls = None
+        if self._equation is not None and smooth:
+            at = state.box.from_unit(unit)
+            x = raw_draws(state, _N_FITTING, at, random)[0]
+            self._controls = Controls(self._equation, at, x, observable(x, at), random)
+
+    def _chunks(self, places: list[Tensor], n: int) -> Iterator[Chunk]:
+        state, unit = self._state, self._unit
+        size = min(n, _CHUNK_POINTS, max(64, _CHUNK_ENTRIES // state.metric.geometry.size))
+        for _ in range(math.ceil(n / size)):
+            if self._proposal is not None and self._equation is not None:
+                draws = self._proposal.draw(size, unit, self._random)
+                nearby = [state.box.from_unit(place) for place in places[1:]]
+                laws = [draws.log_law, *(self._equation.log_density(draws.x, c) for c in nearby)]
+                yield [(draws.x, log_law - draws.log_proposal) for log_law in laws]
+                continue
+            seed = self._random.seed()
+            pairs = (
+                stratified(state.fit.generator, place, size, Random(seed, unit.device), unit)
+                for place in places
             )
+            yield [(x, weights.log()) for x, weights in pairs]
 
-    def _part(
-        self, stratum: _Stratum, controls: _Controls | None, unit: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The corrected mean in one stratum, and its variance."""
-        at, fit = self._box.from_unit(unit), self._fit
-        sums: Any = 0.0
-        signal: Any = 0.0
-        noise, origin = 0.0, None
-        for x, weights in stratum.chunks(unit):
-            residuals = values = self._observable(x, at)
-            if controls is not None:
-                features = controls.features(x, at)
-                residuals = values - features @ controls.slopes
-                signal = signal + weights @ features @ controls.whitener
-            origin = residuals.mean(0) if origin is None else origin
-            both = torch.stack([residuals, values]) - origin
-            sums = sums + weights @ torch.stack([both, both.square()])
-            noise += float(weights.square().sum())
-        left, whole = (sums[1] - sums[0].square()).clamp(min=0)
-        # What the controls leave is biased about as much as the L f show the generator to be.
-        # The slower the observable, the more it rests on the pilot as well.
-        bias = max(float(signal.square().mean()), noise) if controls else noise
+    def _columns(self, x: Tensor, at: Tensor) -> Tensor:
+        """The observable, the same less its controls, and the whitened controls."""
+        values = self._observable(x, at)
+        if self._controls is None:
+            return torch.cat([values, values], 1)
+        features = self._controls.features(x, at)
+        parts = [values, values - features @ self._controls.slopes]
+        return torch.cat([*parts, features @ self._controls.whitener], 1)
+
+    def _moments(self, places: list[Tensor], n: int) -> list[list[tuple[Tensor, ...]]]:
+        """At each place, the results of `_Moments` for each of the three kinds of column."""
+        moments = [_Moments() for _ in places]
+        for chunk in self._chunks(places, n):
+            for total, place, (x, log_weights) in zip(moments, places, chunk, strict=True):
+                # An observable need not be defined where the density is zero.
+                if (alive := log_weights.softmax(0) > 0).any():
+                    at = self._state.box.from_unit(place)
+                    total.add(self._columns(x[alive], at), log_weights[alive])
+        found = [torch.stack(total.result()) for total in moments]
+        n_controls = 0 if self._controls is None else self._controls.whitener.shape[1]
+        width = (found[0].shape[1] - n_controls) // 2
+        return [[tuple(p) for p in table.split([width, width, n_controls], 1)] for table in found]
+
+    def _sides(self) -> list[Tensor]:
+        """Places just after and just before this one, along each axis in turn."""
+        steps = [_HALF_STEP] * len(self._state.box)
+        if self._state.box.has_time:
+            steps[0] = min(_HALF_STEP / 2, float(self._unit[0, 0]) / 4)
+        moves = eye(len(steps), self._unit) * self._unit.new_tensor(steps)
+        return [(self._unit + sign * move).clamp(0, 1) for move in moves for sign in (1, -1)]
+
+    def estimate(self, n: int, with_slopes: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean (J,), its standard error, and its derivatives (C, J) or zeros."""
+        box, fit = self._state.box, self._state.fit
+        sides = self._sides() if with_slopes else []
+        here, *nearby = self._moments([self._unit, *sides], n)
+        signal, _, signal_noise = here[2]
+        signal, signal_noise = (t.mean().nan_to_num(0.0) for t in (signal.square(), signal_noise))
+        kind = 0 if self._proposal is not None and signal > _BROKEN * signal_noise else 1
+        mean, left, variance = here[kind]
+        if self._proposal is None:
+            # What the controls leave is biased about as much as the L f show the generator to be.
+            # The slower the observable, the more it rests on the pilot as well.
+            slow = (left / here[0][1].clamp(min=1e-300)).clamp(max=1)
+            variance = variance.maximum(left * signal) + left * slow * min(fit.pilot_error, 1) ** 2
         if not fit.report.converged:
-            bias += min(fit.report.error, 1.0) ** 2 / 4
-        slow = (left / whole.clamp(min=1e-300)).clamp(max=1)
-        return origin + sums[0, 0], left * (bias + slow * min(fit.pilot_error, 1.0) ** 2)
+            variance = variance + left * min(fit.report.error, 1.0) ** 2 / 4
+        slopes = mean.new_zeros(len(box), len(mean))
+        for axis in range(len(sides) // 2):
+            ahead, behind = 2 * axis, 2 * axis + 1
+            gap = (box.from_unit(sides[ahead]) - box.from_unit(sides[behind]))[0, axis]
+            slopes[axis] = (nearby[ahead][kind][0] - nearby[behind][kind][0]) / gap
+        return mean, variance.sqrt(), slopes
 
-    def mean(self, unit: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the estimate and its standard error."""
-        unit = self._unit if unit is None else unit
-        weights = self._fit.generator.weights(unit)[0]
-        shares = torch.stack([weights[stratum.members].sum() for stratum, _ in self._parts])
-        means, variances = map(
-            torch.stack, zip(*(self._part(*part, unit) for part in self._parts), strict=True)
-        )
-        mean = shares @ means
-        from_weights = self._fit.weight_error**2 * shares @ (means - mean).square()
-        if math.isinf(self._fit.report.error):
-            from_weights = (means - mean).square().amax(0) / 4
-        return mean, (shares.square() @ variances + from_weights).sqrt()
 
-    def slopes(self) -> Tensor:
-        """Derivatives (C, J) by differences with common noise, so that weights and jumps count."""
-        slopes = []
-        for column, axis in enumerate(eye(len(self._box), self._unit)):
-            step = _HALF_STEP
-            if self._box.has_time and column == 0:
-                step = min(step / 2, float(self._unit[0, 0]) / 4)
-            ends = [(self._unit + sign * step * axis).clamp(0, 1) for sign in (1, -1)]
-            gap = (self._box.from_unit(ends[0]) - self._box.from_unit(ends[1]))[0, column]
-            slopes.append((self.mean(ends[0])[0] - self.mean(ends[1])[0]) / gap)
-        return torch.stack(slopes)
+def mean_at(
+    state: State, observable: Observable, at: Tensor, n: int, with_slopes: bool, random: Random
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Like `Averager.estimate`, at conditions (1, C), time 0 included."""
+    if state.box.has_time and at[0, 0] == 0:
+        values = observable(raw_draws(state, min(n, _N_FITTING), at, random)[0], at)
+        flat = values.new_zeros(len(state.box), values.shape[1])
+        return values.mean(0), values.std(0) / math.sqrt(len(values)), flat
+    return Averager(state, observable, state.box.to_unit(at), random).estimate(n, with_slopes)

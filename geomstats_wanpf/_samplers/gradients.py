@@ -1,17 +1,63 @@
-"""Completing the pathwise gradient of a mixture whose weights move with the conditions."""
+"""Draws that are differentiable in the conditions, also where a mixture's weights move."""
+
+import warnings
 
 import torch
 from torch import Tensor
 
-from .._generators.version_one import Mixture
-from .._probes.frame import Frame
-from .._probes.ridges import Waves
+from .._errors import ConvergenceWarning
+from .._generators.strata import AnyMixture
 from .._random import Random
+from .._state import State
+from .._test_functions.frame import Frame
+from .._test_functions.ridges import Waves
+from .._training.report import ERROR_LIMIT
+from .drawing import draws, raw_draws
 
 _MOST_PLACES = 256
+#: Points, at the least for a component and in all, and waves, of the solve for a velocity.
+_N_EACH, _N_POINTS, _N_WAVES = 256, 16384, 96
+_STEP, _RIDGE = 1e-4, 1e-4
 
 
-def moving_groups(mixture: Mixture, unit: Tensor) -> bool:
+def differentiable_draws(
+    state: State, n: int, at: Tensor, with_weights: bool, random: Random
+) -> tuple[Tensor, Tensor]:
+    """Return points, and weights that equal one. Only raw draws can carry a gradient."""
+    generator, report, unit = state.fit.generator, state.fit.report, state.box.to_unit(at)
+    if report.corrected and not unit.requires_grad:
+        return draws(state, n, at, random).to(at), at.new_ones(n)
+    if report.rough:
+        raise ValueError(
+            "This density has jumps or walls, so its draws have no gradient. Use "
+            "expectation(...), whose value is differentiable."
+        )
+    if report.corrected and report.raw_error > ERROR_LIMIT:
+        warnings.warn(
+            f"Only raw draws are differentiable, and these are off by {report.raw_error:.3f} "
+            "standard deviations. Use expectation(...), which is corrected.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    x, component = raw_draws(state, n, at, random)
+    if (
+        not (unit.requires_grad and isinstance(generator, AnyMixture))
+        or generator.n_components == 1
+    ):
+        return x, x.new_ones(n)
+    if with_weights:
+        weights = generator.weights(unit).expand(n, -1).gather(1, component[:, None])[:, 0]
+        return x, weights / weights.detach()
+    if _moving_groups(generator, unit):
+        raise ValueError(
+            "The weights of this law's modes change with its parameters, and a gradient "
+            "through the points alone would miss that. Use expectation(...), or "
+            "rsample(..., return_weights=True) and average weights * f(points)."
+        )
+    return _with_transport(generator, x, component, unit, random), x.new_ones(n)
+
+
+def _moving_groups(mixture: AnyMixture, unit: Tensor) -> bool:
     """Whether the weight of some mode changes with the conditions, here."""
     if not mixture.groups.any():
         return False
@@ -21,15 +67,8 @@ def moving_groups(mixture: Mixture, unit: Tensor) -> bool:
     return bool(((torch.stack(shifted) - mixture.weights(place)) @ members).abs().max() > 1e-9)
 
 
-def within_group_weights(mixture: Mixture, unit: Tensor) -> tuple[Tensor, Tensor]:
-    """Split the weights (S, K) into those of each component's mode, and its share of that."""
-    weights = mixture.weights(unit)
-    totals = weights @ (mixture.groups[:, None] == mixture.groups).to(weights)
-    return totals, weights / totals
-
-
-def with_transport(
-    mixture: Mixture, x: Tensor, component: Tensor, unit: Tensor, random: Random
+def _with_transport(
+    mixture: AnyMixture, x: Tensor, component: Tensor, unit: Tensor, random: Random
 ) -> Tensor:
     """Return ``x`` unchanged in value, with the gradient that moving weights within a mode owe.
 
@@ -56,34 +95,35 @@ def with_transport(
 
 @torch.no_grad()
 def _velocity(
-    mixture: Mixture, members: Tensor, place: Tensor, x: Tensor, random: Random
+    mixture: AnyMixture, members: Tensor, place: Tensor, x: Tensor, random: Random
 ) -> Tensor:
     """The field (n, C, N) at ``x`` that moves mass as the members' weights do."""
-    steps = 1e-4 * torch.eye(len(place)).to(place)
-    shares = within_group_weights(mixture, torch.cat([place[None], place + steps, place - steps]))[
-        1
-    ]
-    shares, (ahead, behind) = shares[0, members], shares[1:, members].chunk(2)
-    m = max(256, 16384 // len(members))
-    y = mixture.draw_components(members, place.expand(len(members), -1), m, random).flatten(0, 1)
-    weights = shares.repeat_interleave(m) / m
-    frame = Frame.around([y[random.resample(weights, 4096)]], [None], random)
-    waves = Waves.draw(frame, 96, random)
+    steps = _STEP * torch.eye(len(place)).to(place)
+    shares = mixture.weights(torch.cat([place[None], place + steps, place - steps]))[:, members]
+    shares = shares / shares.sum(1, keepdim=True)
+    shares, (ahead, behind) = shares[0], shares[1:].chunk(2)
+    m = max(_N_EACH, _N_POINTS // len(members))
+    noise = random.normal(len(members), m, mixture.noise_size, dtype=torch.float32)
+    y, found = mixture(members, place.expand(len(members), -1), noise)
+    y, within = y.flatten(0, 1), found / found.sum(1, keepdim=True).clamp(min=1).to(y)
+    weights = (shares[:, None] * within).flatten()
+    frame = Frame.around([y[random.resample(weights, _N_POINTS // 4)]], [None], random)
+    waves = Waves.draw(frame, _N_WAVES, random)
     # Waves of tiny frequency are the linear functions, which must be transported exactly.
     w = torch.cat([waves.frequencies[0].double(), 1e-3 * frame.axes[0]])
     phases = torch.cat([waves.phases[0, 0].double(), w.new_zeros(frame.axes.shape[1])])
     u = (y - frame.mean[0]) @ w.T + phases
-    flux = (ahead - behind) / 2e-4 @ u.sin().unflatten(0, (-1, m)).mean(1)
+    flux = (ahead - behind) / (2 * _STEP) @ (within[:, None] @ u.sin().unflatten(0, (-1, m)))[:, 0]
     cos = u.cos()
     stiffness = ((cos * weights[:, None]).T @ cos) * (w @ w.T)
     stiffness -= _normal_part(mixture, y, cos * weights[:, None].sqrt(), w)
-    ridge = torch.diag(1e-4 * stiffness.diagonal() + 1e-14 * stiffness.diagonal().max())
+    ridge = torch.diag(_RIDGE * stiffness.diagonal() + 1e-14 * stiffness.diagonal().max())
     potential = torch.linalg.solve(stiffness + ridge, flux.T).T
     slopes = (((x - frame.mean[0]) @ w.T + phases).cos()[:, None] * potential) @ w
     return mixture.geometry.tangent(slopes, x[:, None])
 
 
-def _normal_part(mixture: Mixture, y: Tensor, cos: Tensor, w: Tensor) -> Tensor:
+def _normal_part(mixture: AnyMixture, y: Tensor, cos: Tensor, w: Tensor) -> Tensor:
     """The sum over points of the inner products of the normal parts of the waves' gradients."""
     total = w.new_zeros(len(w), len(w))
     chunk = max(1, 2**20 // w.numel())

@@ -5,18 +5,21 @@ from typing import Any
 
 import torch
 
+from .._budget import Budget
 from .._checks import require_memory
 from .._conditions import Box
 from .._equation import FUNCTION_NAMES, Equation
 from .._geometry.adapters import adapt
-from .._geometry.geometry import Geometry
+from .._geometry.geometry import MAX_SIZE, MAX_SPHERE_SIZE, Geometry
 from .._geometry.metrics import Metric, read_metric
-from .._probes.bank import check_kind
+from .._test_functions.basis import check_kind
 from .._training.settings import Training
 
-MAX_SPHERE_SIZE = 10_000
-MAX_SIZE = 2_500
 MAX_TENSOR_SIZE = 64
+#: The default of ``max_batch``: for a Gibbs law, whose function is often costly, and any other.
+_GIBBS_BATCH, _OTHER_BATCH = 1024, 8192
+#: By the number of conditions: the most nodes of a steady fit, and of one in time.
+_N_NODES = {False: (1, 13, 49, 125), True: (1, 100, 350, 650)}
 
 
 def read_device(device: Any) -> torch.device:
@@ -45,42 +48,46 @@ def read_geometry(space: Any, metric: Any) -> Metric:
 
 
 def build_equation(
-    metric: Metric, box: Box, device: torch.device, given: Mapping[str, Any]
+    metric: Metric, box: Box, device: torch.device, given: Mapping[str, Any], fitting: bool
 ) -> Equation:
+    """The cap on evaluations holds only when ``fitting``."""
     if given["diffusion"] is not None and metric.geometry.size > MAX_TENSOR_SIZE:
         raise ValueError(
             f"diffusion is limited to points of {MAX_TENSOR_SIZE} coordinates, as its cost is "
             f"cubic; these have {metric.geometry.size}. Use sigma."
         )
     names = (*FUNCTION_NAMES, "sigma", "fractional_order")
-    return Equation(metric, box, device, **{name: given[name] for name in names})
+    training = read_training(given["training"])
+    budget = Budget(training.max_evaluations if fitting else None, training.max_batch)
+    equation = Equation(metric, box, device, budget=budget, **{n: given[n] for n in names})
+    budget.max_batch = training.max_batch or (_GIBBS_BATCH if equation.is_gibbs else _OTHER_BATCH)
+    return equation
 
 
-def read_training(training: Any, equation: Equation) -> Training:
+def read_training(training: Any) -> Training:
     training = Training() if training is None else training
     if not isinstance(training, Training):
         raise TypeError(
             f"training must be a Training, such as Training(n_steps=500); got {training!r}."
         )
+    return training
+
+
+def check_training(training: Training, equation: Equation) -> None:
     check_kind(training.test_functions, equation)
     if training.recipe == "paper" and (equation.box.parameter_names or equation.order < 2):
         raise ValueError(
             "The paper's recipe has no parameters and no fractional order; use Training()."
         )
     size, n_tests = equation.geometry.size, training.n_test_functions
-    n_sites = (
-        (1, 100, 350, 650)[len(equation.box)]
-        if equation.box.has_time
-        else (1, 13, 49, 125)[len(equation.box)]
-    )
+    n_nodes = _N_NODES[equation.box.has_time][len(equation.box)]
     points = min(65536 * size, 2**24) * training.pilot_effort / max(1, 2 * len(equation.box))
     per_point = 20 * n_tests + 8 * training.width + 40 * size
     whitening = 0 if training.recipe == "paper" else 4 * n_tests**2 + 4096 * size
     n_bytes = 8 * (
-        n_sites * (points + whitening) + training.batch_size * min(per_point, 50_000 + 20 * n_tests)
+        n_nodes * (points + whitening) + training.batch_size * min(per_point, 50_000 + 20 * n_tests)
     )
     n_bytes += 32 * (
-        training.width**2 + (training.n_components or 1) * n_sites * min(size, 256) ** 2
+        training.width**2 + (training.n_components or 1) * n_nodes * min(size, 256) ** 2
     )
     require_memory(n_bytes, "This fit", "Lower the sizes in Training, or fit fewer parameters")
-    return training

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._calculus import in_chunks
-from .._checks import whole_number
 from .._conditions import Box
-from .._equation import Equation
-from .._errors import ConvergenceWarning, NotGibbsError
+from .._errors import NotGibbsError
 from .._geometry.geometry import Geometry
 from .._particles.initial import GeneratorDraw, read_points
 from .._random import Random
 from .._training.settings import Training
 from .base import Sampler, plain
+from .density import log_z
+from .drawing import CorrectedDraw
 from .expectation import Estimate
-from .gibbs import Normalizer, Refiner
-
-_LOG_Z_DOUBT = 0.05
 
 
 class WANPFSampler(Sampler):
@@ -40,7 +33,8 @@ class WANPFSampler(Sampler):
     potential : callable, optional
         V, shaped ``(batch,)``. Alone, it gives the law ``exp(-2 V / sigma**2)``.
     log_density : callable, optional
-        The log of an unnormalised density, in place of ``potential``.
+        The log of an unnormalised density, in place of ``potential``. With no drift, either may
+        have kinks and jumps, and be infinite where the density is zero.
     drift : callable, optional
         Shaped like the points, and projected onto the tangent space.
     sigma : float or callable
@@ -107,6 +101,7 @@ class WANPFSampler(Sampler):
         n_samples: int = 1,
         *,
         parameters: Mapping[str, Any] | None = None,
+        exact: bool | None = None,
         refine: int = 0,
         random_state: Any = None,
     ) -> Any:
@@ -117,6 +112,10 @@ class WANPFSampler(Sampler):
         n_samples : int
         parameters : dict, optional
             For each name, one value or one for each draw.
+        exact : bool, optional
+            True corrects the draws by the density ratio, which calls your function; Gibbs laws
+            only. False gives the generator's raw draws. By default they are corrected if
+            ``report_.corrected``. No setting gives a point of zero density.
         refine : int
             Metropolis-corrected steps taken from each draw; Gibbs laws only. They correct the
             shape of each mode, and leave the weights of separated modes as they are.
@@ -127,17 +126,7 @@ class WANPFSampler(Sampler):
         array, shape=[n_samples, *space.shape]
             In float64, for the Geomstats backend in use.
         """
-        n_steps = whole_number(refine, "refine", 0)
-        if not n_steps:
-            return self._sample(n_samples, None, parameters, random_state)
-        equation = self._gibbs_equation("refine")
-
-        def finisher(at: Tensor, random: Random) -> Callable[[Tensor, Tensor], Tensor]:
-            return partial(
-                Refiner(equation, self._fitted.fit.generator, at, random), n_steps=n_steps
-            )
-
-        return self._sample(n_samples, None, parameters, random_state, finisher)
+        return self._sample(n_samples, None, parameters, exact, refine, random_state)
 
     def rsample(
         self,
@@ -164,7 +153,10 @@ class WANPFSampler(Sampler):
         n_samples: int = 65536,
         random_state: Any = None,
     ) -> Estimate:
-        """Estimate a mean, with the L f as control variates.
+        """Estimate a mean, more closely than plain draws would.
+
+        Draws of a Gibbs law are weighted by the density ratio. Unless the density has jumps or
+        walls, the L f serve as control variates.
 
         Parameters
         ----------
@@ -178,38 +170,14 @@ class WANPFSampler(Sampler):
         """
         return self._expectation(observable, None, parameters, n_samples, random_state)
 
-    def _gibbs_equation(self, feature: str) -> Equation:
-        equation = self._fitted.require_equation(feature)
-        if equation.not_gibbs_because:
-            raise NotGibbsError(
-                f"{feature} needs a Gibbs law, whose density is known up to a constant, but this "
-                f"equation has {equation.not_gibbs_because}. Use sample and expectation."
-            )
-        return equation
-
-    def _log_z(self, at: Tensor, feature: str) -> Tensor:
-        state = self._fitted
-        if state.normalizer is None:
-            equation = self._gibbs_equation(feature)
-            state.normalizer = Normalizer.estimate(equation, Random(state.seed, state.device))
-        found = state.normalizer(state.box.to_unit(at))
-        if not (found[:, 1] <= _LOG_Z_DOUBT).all():
-            warnings.warn(
-                f"log Z is uncertain by {float(found[:, 1].detach().max()):.2g}, so log_prob is "
-                "off by an unknown constant of that size. Use only differences of log_prob.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        return found
-
     def log_normalizer(self, parameters: Mapping[str, Any] | None = None) -> Estimate:
         """Estimate log Z of a Gibbs law, against the volume measure of the embedding.
 
-        The first call does the work, and later ones reuse it. Arrays of parameter values give
-        one estimate each.
+        It is the mean weight of the fit's own check. If that is uncertain by more than 0.002,
+        the first call draws more points. Arrays of parameter values give one estimate each.
         """
         n, several = self._count(None, parameters)
-        found = self._log_z(self._conditions(None, parameters, n), "log_normalizer")
+        found = log_z(self._fitted, self._conditions(None, parameters, n), "log_normalizer")
         value, error = found.T if several else found[0]
         return Estimate(plain(value), plain(error.detach()))
 
@@ -235,7 +203,10 @@ class WANPFSampler(Sampler):
         return [name for name in object.__dir__(self) if not name.startswith("log_normalizer_")]
 
     def log_prob(self, points: Any, *, parameters: Mapping[str, Any] | None = None) -> Any:
-        """Return the normalised log density of a Gibbs law, against the embedding's volume.
+        """Return the normalised log density, against the embedding's volume.
+
+        For a Gibbs law it is your function less log Z. For any other it is the generator's
+        density, which is exactly that of `sample`.
 
         Parameters
         ----------
@@ -248,37 +219,18 @@ class WANPFSampler(Sampler):
         float or array, shape=[n]
             A torch tensor if the points or the parameters need gradients.
         """
-        equation = self._gibbs_equation("log_prob")
-        geometry = equation.geometry
-        x = read_points(geometry, points, "points", equation.device)
-        at = self._conditions(None, parameters, len(x))
-        if getattr(points, "requires_grad", False):
-            x = x + (points - points.detach()).reshape(x.shape).to(x)
-        with torch.set_grad_enabled(x.requires_grad or at.requires_grad):
-            size = geometry.size
-            rows = torch.cat([x, at.expand(len(x), -1)], 1)
-            values = in_chunks(lambda r: equation.log_density(r[:, :size], r[:, size:]), rows)
-            values = values - self._log_z(at, "log_prob")[:, 0]
-        single = (
-            tuple(
-                torch.as_tensor(points).shape if isinstance(points, list | tuple) else points.shape
-            )
-            == geometry.shape
-        )
-        return plain(values[0] if single else values)
+        return self._log_prob(points, None, parameters)
 
-    def _as_initial(self, geometry: Geometry) -> GeneratorDraw:
-        generator = self._fitted.fit.generator
-        own = generator.geometry
+    def _as_initial(self, geometry: Geometry) -> GeneratorDraw | CorrectedDraw:
+        state = self._fitted
+        own = state.metric.geometry
         if len(self._fitted.box):
             raise ValueError("initial cannot be a family; pass lambda n: family.sample(n, ...).")
         if (own.shape, own.dim) != (geometry.shape, geometry.dim):
             raise ValueError(f"initial was fitted on {own!r}, not on {geometry!r}.")
-        draw = GeneratorDraw(generator)
-        read_points(
-            geometry,
-            own.unflatten(draw(16, Random(0, self._fitted.device))),
-            "initial",
-            self._fitted.device,
+        draw = (
+            CorrectedDraw(state) if self.report_.corrected else GeneratorDraw(state.fit.generator)
         )
+        trial = own.unflatten(draw(16, Random(0, state.device)))
+        read_points(geometry, trial, "initial", state.device)
         return draw

@@ -79,6 +79,7 @@ class TransientWANPFSampler(Sampler):
         *,
         t: Any = None,
         parameters: Mapping[str, Any] | None = None,
+        exact: bool | None = None,
         refine: int = 0,
         random_state: Any = None,
     ) -> Any:
@@ -91,17 +92,21 @@ class TransientWANPFSampler(Sampler):
             Required. At 0 the points come from ``initial`` itself.
         parameters : dict, optional
             For each name, one value or one for each draw.
-        refine : int
-            Must be 0: Metropolis steps need a known density.
+        exact, refine
+            Corrections need a known density, so ``exact=True`` and any steps are refused.
         random_state : int or generator, optional
 
         Returns
         -------
         array, shape=[n_samples, *space.shape]
         """
-        if refine != 0:
-            raise ValueError("refine needs a steady Gibbs law; a law in time has no known density.")
-        return self._sample(n_samples, t, parameters, random_state)
+        return self._sample(n_samples, t, parameters, exact, refine, random_state)
+
+    def log_prob(
+        self, points: Any, *, t: Any = None, parameters: Mapping[str, Any] | None = None
+    ) -> Any:
+        """Like `WANPFSampler.log_prob`: the generator's density at one time, or one a point."""
+        return self._log_prob(points, t, parameters)
 
     def rsample(
         self,

@@ -15,7 +15,7 @@ from .._checks import require_memory
 from .._errors import FileFormatError
 
 FORMAT = "geomstats_wanpf"
-VERSION = 1
+VERSION = 2
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
@@ -56,7 +56,7 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], tensors: dict[st
         draft.unlink(missing_ok=True)
 
 
-def _check_version(path: Path, metadata: dict[str, str]) -> None:
+def _version(path: Path, metadata: dict[str, str]) -> int:
     if metadata.get("format") != FORMAT:
         raise FileFormatError(f"{path} is a safetensors file, but not a sampler written by save().")
     version = metadata.get("format_version", "")
@@ -65,11 +65,13 @@ def _check_version(path: Path, metadata: dict[str, str]) -> None:
             f"{path} has format version {version}, newer than the {VERSION} that this release "
             "reads. Upgrade geomstats_wanpf."
         )
-    if version != str(VERSION):
+    if version not in [str(known) for known in range(1, VERSION + 1)]:
         raise FileFormatError(f"{path} is damaged: its format version is {version!r}.")
+    return int(version)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
+    """Return the format version, the header and the tensors."""
     source = Path(path).expanduser()
     if source.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give the file that save() wrote.")
@@ -77,7 +79,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor
     try:
         with safetensors.safe_open(source, framework="pt") as file:
             metadata = file.metadata() or {}
-            _check_version(source, metadata)
+            version = _version(source, metadata)
             tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
         whole = metadata.get("sha256") == _checksum(metadata.get("header", ""), tensors)
     except (safetensors.SafetensorError, TypeError) as error:
@@ -86,4 +88,4 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor
         ) from None
     if not whole:
         raise FileFormatError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
-    return json.loads(metadata["header"]), tensors
+    return version, json.loads(metadata["header"]), tensors

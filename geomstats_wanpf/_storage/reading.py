@@ -1,7 +1,7 @@
-"""From a file back to a fitted sampler."""
+"""From a file to the state of a fitted sampler, less the user's functions."""
 
+import math
 import os
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,81 +9,52 @@ from torch import Tensor
 
 from .._calculus import norm
 from .._conditions import Box
-from .._equation import FUNCTION_NAMES, Equation
 from .._errors import FileFormatError
+from .._generators.generator import Generator
+from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
 from .._generators.spline import Spline
-from .._generators.version_one import Mixture
+from .._generators.version_one import VersionOneMixture
 from .._geometry.adapters import adapt, rebuild
-from .._geometry.geometry import Geometry
+from .._geometry.geometry import MAX_SPHERE_SIZE, Geometry
 from .._geometry.metrics import Metric, read_metric
-from .._particles.initial import GeneratorDraw, Initial
-from .._samplers.gibbs import Normalizer
-from .._samplers.problem import MAX_SPHERE_SIZE, build_equation, read_device
-from .._samplers.state import State
-from .._samplers.steady import WANPFSampler
-from .._samplers.transient import TransientWANPFSampler
-from .._training.check import Generator
-from .._training.fitting import Fit
+from .._importance.correction import Correction
+from .._importance.normalizer import Normalizer
+from .._particles.initial import GeneratorDraw
+from .._state import State
 from .._training.report import Mode, Report
+from .._training.result import Fit
 from .._training.settings import Training
 from . import container
 from .spaces import described_size, geomstats_space
 
 
-def load(
-    path: str | os.PathLike[str],
-    space: Any = None,
-    *,
-    potential: Callable[..., Any] | None = None,
-    log_density: Callable[..., Any] | None = None,
-    drift: Callable[..., Any] | None = None,
-    diffusion: Callable[..., Any] | None = None,
-    sigma: Callable[..., Any] | None = None,
-    initial: Callable[[int], Any] | None = None,
-    device: str | torch.device | None = None,
-) -> WANPFSampler | TransientWANPFSampler:
-    """Read a sampler that ``save`` wrote. No code in the file is run.
-
-    A sampler on a built-in space draws samples with no other argument. Whatever needs one of
-    your functions asks for it by name, and a function or space that is not the fitted one is
-    refused.
-
-    Parameters
-    ----------
-    path : str or path
-    space : Geomstats manifold or Embedding, optional
-        Required if the space is your own.
-    potential, log_density, drift, diffusion, sigma, initial : callable, optional
-        The functions that the sampler was fitted with.
-    device : str or torch.device, optional
-
-    Raises
-    ------
-    FileFormatError
-        If the file is truncated, damaged, foreign, or from a newer release.
-    """
-    place = read_device(device)
-    header, tensors = container.read(path)
-    given = {
-        "potential": potential,
-        "log_density": log_density,
-        "drift": drift,
-        "diffusion": diffusion,
-        "sigma": sigma,
-        "initial": initial,
-    }
-    reader = _Reader(header, {name: t.to(place) for name, t in tensors.items()}, place)
+def read_state(path: str | os.PathLike[str], space: Any, device: torch.device) -> State:
+    """Every function that the fit had is listed as ``missing``."""
+    version, header, tensors = container.read(path)
     try:
-        arguments, metric, box, fit = reader.own_contents(space)
+        header = _upgraded(header) if version == 1 else header
+        return _Reader(header, {name: t.to(device) for name, t in tensors.items()}).state(
+            space, device
+        )
     except (KeyError, IndexError, AttributeError) as error:
         raise FileFormatError(f"{path} is damaged: it lacks {error}. Save it again.") from None
-    return reader.sampler({**arguments, "device": device}, metric, box, fit, given)
+
+
+def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has only raw draws, and keeps the error of the modes' weights apart."""
+    _, weight_error, pilot_error = header["accuracy"]
+    return {
+        **header,
+        "report": {**header["report"], "raw_error": header["report"]["error"]},
+        "pilot_error": math.hypot(weight_error, pilot_error),
+        "correction": None,
+    }
 
 
 class _Reader:
-    def __init__(self, header: dict[str, Any], tensors: dict[str, Tensor], device: torch.device):
-        self._header, self._tensors, self._device = header, tensors, device
+    def __init__(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        self._header, self._tensors = header, tensors
 
     def _section(self, name: str) -> dict[str, Tensor]:
         pairs = ((key.split("/"), tensor) for key, tensor in self._tensors.items())
@@ -127,10 +98,43 @@ class _Reader:
             return PaperNetwork(
                 geometry, self._section(section), None, self._header["end_time"] or 1.0
             )
-        return Mixture(geometry, Spline(header["intervals"]), self._section(section))
+        if header["kind"] == VersionOneMixture.kind:
+            return VersionOneMixture(geometry, Spline(header["intervals"]), self._section(section))
+        return Mixture.restored(geometry, header, self._section(section))
 
-    def own_contents(self, space: Any) -> tuple[dict[str, Any], Metric, Box, Fit]:
-        header = self._header
+    def _correction(self, generator: Generator) -> Correction | None:
+        if (saved := self._header["correction"]) is None:
+            return None
+        if not isinstance(generator, Mixture):
+            tensors = self._section("stand_in")
+            generator = Mixture.restored(generator.geometry, saved["stand_in"], tensors)
+        normalizer = Normalizer(self._section("correction")["normalizer"])
+        return Correction(
+            generator, normalizer, *(saved[k] for k in ("rough", "log_bound", "excess"))
+        )
+
+    def _fit(self, geometry: Geometry) -> Fit:
+        report = dict(self._header["report"])
+        report["modes"] = [
+            Mode(m["weight"], m["weight_error"], tuple(m["centre"])) for m in report["modes"]
+        ]
+        report["checks"] = [tuple(check) for check in report["checks"]]
+        report = {key: tuple(v) if isinstance(v, list) else v for key, v in report.items()}
+        generator = self._generator(self._header["generator"], "generator", geometry)
+        pilot_error = self._header["pilot_error"]
+        return Fit(generator, Report(**report), pilot_error, self._correction(generator))
+
+    def _initial(self, geometry: Geometry) -> Any:
+        """The argument ``initial``, or None if it was a function."""
+        saved = self._header["initial"]
+        if saved["kind"] == "points":
+            return geometry.unflatten(self._section("initial")["points"])
+        if saved["kind"] == "sampler":
+            return GeneratorDraw(self._generator(saved["generator"], "initial", geometry))
+        return "uniform" if saved["kind"] == "uniform" else None
+
+    def state(self, space: Any, device: torch.device) -> State:
+        header, missing = self._header, list(self._header["functions"])
         space, metric = self._geometry(space)
         parameters = {name: (low, high) for name, low, high in header["parameters"]} or None
         arguments = {
@@ -142,81 +146,20 @@ class _Reader:
             "training": Training(**header["training"]),
             "random_state": header["random_state"],
         }
-        report = dict(header["report"])
-        report["modes"] = [
-            Mode(m["weight"], m["weight_error"], tuple(m["centre"])) for m in report["modes"]
-        ]
-        report["checks"] = [tuple(check) for check in report["checks"]]
-        report = {key: tuple(v) if isinstance(v, list) else v for key, v in report.items()}
-        generator = self._generator(header["generator"], "generator", metric.geometry)
-        fit = Fit(generator, Report(**report), *header["accuracy"])
-        return arguments, metric, Box(parameters, header["end_time"]), fit
-
-    def _initial_source(self, geometry: Geometry, function: Any) -> Any:
-        saved = self._header["initial"]
-        if saved["kind"] == "points":
-            return geometry.unflatten(self._section("initial")["points"])
-        if saved["kind"] == "sampler":
-            return GeneratorDraw(self._generator(saved["generator"], "initial", geometry))
-        return "uniform" if saved["kind"] == "uniform" else function
-
-    def _check_functions(self, equation: Equation) -> None:
-        saved = self._section("fingerprint")
-        for name, values in equation.fingerprints(saved["points"], saved["conditions"]).items():
-            if not (values - saved[name]).abs().max() <= 1e-4 * saved[name].abs().max() + 1e-12:
-                raise ValueError(
-                    f"{name} is not the function that this sampler was fitted with: its values "
-                    "differ. Pass the same one, or fit a new sampler."
-                )
-
-    def sampler(
-        self, arguments: dict[str, Any], metric: Metric, box: Box, fit: Fit, given: dict[str, Any]
-    ) -> WANPFSampler | TransientWANPFSampler:
-        header, geometry = self._header, metric.geometry
-        needed = list(header["functions"])
-        if box.has_time and header["initial"]["kind"] == "function":
-            needed.append("initial")
-        for name, function in given.items():
-            if function is not None and name not in needed:
-                raise ValueError(
-                    f"This sampler was fitted with no function {name}; it takes {needed or 'none'}."
-                )
-        missing = tuple(name for name in needed if given[name] is None)
-        arguments.update({name: given[name] for name in (*FUNCTION_NAMES, *needed)})
-        equation, initial = None, None
-        if not set(missing) - {"initial"}:
-            equation = build_equation(metric, box, self._device, arguments)
-            self._check_functions(equation)
-        sampler: WANPFSampler | TransientWANPFSampler
-        if box.has_time:
-            arguments["initial"] = self._initial_source(geometry, given["initial"])
-            initial = Initial(
-                _absent if "initial" in missing else arguments["initial"], geometry, self._device
-            )
-            if isinstance(fit.generator, PaperNetwork):
-                fit.generator.initial = initial.draw
-            sampler = TransientWANPFSampler(end_time=header["end_time"], **arguments)
-        else:
-            sampler = WANPFSampler(**arguments)
-        history = {name: tensor.cpu().numpy() for name, tensor in self._section("history").items()}
+        if header["end_time"] is not None:
+            arguments.update(end_time=header["end_time"], initial=self._initial(metric.geometry))
+            missing += ["initial"] if arguments["initial"] is None else []
         table = self._section("normalizer").get("table")
-        sampler._state = State(
-            sampler.get_params(deep=False),
+        return State(
+            arguments,
             metric,
-            box,
-            self._device,
-            fit,
-            history,
+            Box(parameters, header["end_time"]),
+            device,
+            self._fit(metric.geometry),
+            {name: tensor.cpu().numpy() for name, tensor in self._section("history").items()},
             header["stream"][0],
-            equation,
-            initial,
             self._section("fingerprint"),
-            missing,
-            header["stream"][1],
-            None if table is None else Normalizer(table),
+            missing=tuple(missing),
+            n_calls=header["stream"][1],
+            normalizer=None if table is None else Normalizer(table),
         )
-        return sampler
-
-
-def _absent(n: int) -> Any:
-    raise ValueError("This needs your initial function; load the sampler with initial=...")

@@ -8,18 +8,27 @@ import torch
 from torch import Tensor
 
 from .._equation import FUNCTION_NAMES
-from .._generators.version_one import Mixture
-from .._samplers.base import Sampler
-from .._samplers.state import State
-from .._training.check import Generator
+from .._generators.generator import Generator
+from .._state import State
+from .._training.result import Fit
 from .._training.settings import Training
 from . import container
 
 
 def _generator(generator: Generator, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
-    tensors.update({f"{prefix}/{name}": tensor for name, tensor in generator.tensors.items()})
-    intervals = generator.spline.intervals if isinstance(generator, Mixture) else []
-    return {"kind": generator.kind, "intervals": intervals}
+    settings, own = generator.saved()
+    tensors.update({f"{prefix}/{name}": tensor for name, tensor in own.items()})
+    return {"kind": generator.kind, **settings}
+
+
+def _correction(fit: Fit, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
+    if (correction := fit.correction) is None:
+        return None
+    tensors["correction/normalizer"] = correction.normalizer.table
+    header = {name: getattr(correction, name) for name in ("rough", "log_bound", "excess")}
+    if correction.mixture is not fit.generator:
+        header["stand_in"] = _generator(correction.mixture, "stand_in", tensors)
+    return header
 
 
 def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
@@ -29,12 +38,13 @@ def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
     if state.initial.points is not None:
         tensors["initial/points"] = state.initial.points
     if state.initial.kind == "sampler":
+        if state.initial.steady.generator is None:
+            return {"kind": "function"}
         header["generator"] = _generator(state.initial.steady.generator, "initial", tensors)
     return header
 
 
-def save(sampler: Sampler, path: str | os.PathLike[str]) -> None:
-    state = sampler._fitted
+def write_state(state: State, path: str | os.PathLike[str]) -> None:
     arguments, fit, geometry = state.arguments, state.fit, state.metric.geometry
     tensors = {f"history/{name}": torch.from_numpy(a) for name, a in state.history.items()}
     tensors.update({f"fingerprint/{name}": tensor for name, tensor in state.fingerprints.items()})
@@ -62,6 +72,7 @@ def save(sampler: Sampler, path: str | os.PathLike[str]) -> None:
         "generator": _generator(fit.generator, "generator", tensors),
         "initial": _initial(state, tensors),
         "report": asdict(fit.report),
-        "accuracy": [fit.isolated, fit.weight_error, fit.pilot_error],
+        "pilot_error": fit.pilot_error,
+        "correction": _correction(fit, tensors),
     }
     container.write(path, header, tensors)

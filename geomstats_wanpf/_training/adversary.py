@@ -1,43 +1,63 @@
 """The adversary's move: plane waves whose frequencies climb toward the largest residual."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._equation import Operator
-from .._probes.frame import Frame
-from .._probes.ridges import HIGHEST_SPREAD, LOWEST_SPREAD, Waves
-from .optimiser import Adam
-from .targets import Batch
+from .._calculus import norm
+from .._random import Random
+from .._test_functions.basis import Basis
+from .._test_functions.frame import Frame, select
+from .._test_functions.ridges import HIGHEST_SPREAD, LOWEST_SPREAD, Waves
+from .residuals import Evaluation
 
-_N_STEPS = 8
+#: The lengths of the steps of ascent, in a wave's whitened frequency and phase together.
+_STEPS = (0.4, 0.3, 0.2, 0.1)
 
 
-def sharpened(
-    waves: Waves, frame: Frame, batch: Batch, operator: Operator
-) -> tuple[Tensor, Tensor]:
-    """Return the frequencies and phases of ``waves`` after ascent on their residuals.
+def payoff(waves: Waves, seen: Evaluation) -> Tensor:
+    """Each wave's squared residual (S, K), without bias, over its variance.
 
-    Each residual is squared without bias, from two independent batches, and divided by its
-    variance, so that the adversary gains nothing from noise or from sheer frequency.
+    So the adversary gains nothing from noise or from sheer frequency.
     """
+    batch = seen.batch
+    terms = seen.terms(*waves(batch.points, seen.operator))[0]
+    centred = batch.centred(terms)
+    means = batch.by_half(seen.signed_masses, terms if seen.ratios is None else centred)
+    return means[:, 0] * means[:, 1] / (batch.along_paths(centred).square().sum(1) + 1e-30)
+
+
+def _climbed(waves: Waves, frame: Frame, seen: Evaluation) -> Waves:
     axes = frame.axes.to(frame.dtype)
     mix = (waves.frequencies.double() @ torch.linalg.pinv(frame.axes)).to(frame.dtype)
-    phases = waves.phases.clone()
-    optimiser = Adam([mix.requires_grad_(), phases.requires_grad_()])
-    for _ in range(_N_STEPS):
+    state = torch.cat([mix, waves.phases.mT], 2)
+
+    def as_waves(rows: Tensor) -> Waves:
+        return replace(waves, frequencies=rows[..., :-1] @ axes, phases=rows[..., -1:].mT)
+
+    for length in _STEPS:
         with torch.enable_grad():
-            values, generated = replace(waves, frequencies=mix @ axes, phases=phases)(
-                batch.x, operator
-            )
-            if generated is None:
-                break
-            variance = batch.residuals(values, generated)[1].var(1) + 1e-30
-            means = batch.residuals(batch.means([values]), batch.means([generated]))[1]
-            squared = means[:, 0] * means[:, 1] / variance
-            optimiser.step(-squared.sum(), 0.15 / max(1.0, mix.shape[2] / 3) ** 0.5)
-        with torch.no_grad():
-            spread = mix.norm(dim=2, keepdim=True).clamp(min=1e-12)
-            mix *= spread.clamp(LOWEST_SPREAD, HIGHEST_SPREAD) / spread
-    return mix.detach() @ axes, phases.detach()
+            state = state.requires_grad_()
+            (slope,) = torch.autograd.grad(payoff(as_waves(state), seen).sum(), state)
+        state = state.detach() + length * (slope / norm(slope)).nan_to_num(0.0, 0.0, 0.0)
+        spread = norm(state[..., :-1]).clamp(min=1e-12)
+        state[..., :-1] *= spread.clamp(LOWEST_SPREAD, HIGHEST_SPREAD) / spread
+    return as_waves(state)
+
+
+def sharpened(basis: Basis, frame: Frame, seen: Evaluation, random: Random) -> Basis:
+    """Train a third of the waves against the generator that drew the batch."""
+    waves = basis.parts[0]
+    if not isinstance(waves, Waves):
+        return basis
+    # The first third lie along the frame's axes, and stay there.
+    count = waves.phases.shape[2]
+    moved = count // 3 + random.permutation(count - count // 3)[: math.ceil(count / 3)]
+    frequencies, phases = waves.frequencies.clone(), waves.phases.clone()
+    some = Waves(waves.mean, frequencies[:, moved], phases[..., moved])
+    for index, part in seen.chunks():
+        trained = _climbed(select(some, index), select(frame, index), part)
+        frequencies[index, moved], phases[index, :, moved] = trained.frequencies, trained.phases
+    return Basis([replace(waves, frequencies=frequencies, phases=phases), *basis.parts[1:]])

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from .._equation import Equation
 from .._generators.paper import PaperNetwork
-from .._probes.ridges import Waves
 from .._random import Random
-from .optimiser import Adam
+from .._test_functions.ridges import Waves
 from .progress import Progress
 from .settings import Training
 
@@ -63,7 +62,7 @@ class PaperLoss:
 
 def _required(generated: Tensor | None) -> Tensor:
     if generated is None:
-        raise RuntimeError("A probe that is given an operator returns L f.")
+        raise RuntimeError("A test function that is given an operator returns L f.")
     return generated
 
 
@@ -78,17 +77,22 @@ def train_as_in_paper(
     loss = PaperLoss(equation, network, training, random)
     waves = [tensor.requires_grad_() for tensor in (loss.frequencies, loss.phases, loss.temporal)]
     weights = [tensor.requires_grad_() for tensor in network.parameters()]
-    adversary, generator = Adam(waves, 0.9, 0.999, math.inf), Adam(weights, 0.9, 0.999, 1.0)
+    adversary = torch.optim.Adam(waves, _ADVERSARY_RATE, maximize=True)
+    generator = torch.optim.Adam(weights, training.learning_rate)
     for step in range(training.n_steps):
         with torch.enable_grad():
             value = loss()
             gradients = torch.autograd.grad(value, waves + weights, materialize_grads=True)
+        for tensor, gradient in zip(waves + weights, gradients, strict=True):
+            tensor.grad = gradient
         cosine = (1 + math.cos(math.pi * step / training.n_steps)) / 2
-        adversary.apply(gradients[: len(waves)], -_ADVERSARY_RATE)
-        generator.apply(
-            gradients[len(waves) :], _FINAL_RATE + (training.learning_rate - _FINAL_RATE) * cosine
+        generator.param_groups[0]["lr"] = (
+            _FINAL_RATE + (training.learning_rate - _FINAL_RATE) * cosine
         )
+        if torch.nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
+            adversary.step()
+            generator.step()
         progress.step(float(value.detach()))
         if step % 100 == 0:
-            progress.offer(network)
+            progress.offer(network.copy())
     return network.copy()

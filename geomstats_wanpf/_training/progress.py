@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import sys
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from .check import Generator
+from .._generators.generator import Generator
 
 
 class Progress:
@@ -19,10 +18,12 @@ class Progress:
         self._last_step = len(self.losses) + n_steps
         #: What an interrupted fit keeps.
         self.best: Generator | None = None
-        self._best_error = math.inf
+        #: Whether the law has been found to be rough.
+        self.rough = False
+        self._checked = False
         if verbose is None:
             verbose = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        self._bar = tqdm(total=n_steps, unit="step", leave=False) if verbose else None
+        self._bar = tqdm(unit="step", leave=False) if verbose else None
 
     @property
     def steps_left(self) -> int:
@@ -44,18 +45,23 @@ class Progress:
         if self._bar is not None:
             self._bar.update(0)
 
-    def step(self, loss: float) -> None:
+    def step(self, loss: float, generator: Generator | None = None) -> None:
         self.losses.append(loss)
+        if generator is not None:
+            self.offer(generator)
         if self._bar is not None:
             self._bar.update()
 
-    def offer(self, generator: Generator, error: float | None = None) -> None:
-        """Keep a copy if it is the best so far; an unchecked one only until any is checked."""
-        if error is not None:
-            self._check_steps.append(len(self.losses))
-            self._check_errors.append(error)
-        if self._best_error == math.inf or (error is not None and error <= self._best_error):
-            self.best, self._best_error = generator.copy(), math.inf if error is None else error
+    def offer(self, generator: Generator) -> None:
+        """Keep the newest generator, until one has been checked. It must not change later."""
+        if not self._checked:
+            self.best = generator
+
+    def checked(self, generator: Generator, error: float) -> None:
+        self.offer(generator)
+        self._checked = True
+        self._check_steps.append(len(self.losses))
+        self._check_errors.append(error)
 
     def close(self) -> None:
         if self._bar is not None:

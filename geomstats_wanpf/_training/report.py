@@ -6,13 +6,15 @@ import math
 import textwrap
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 #: A fit is trusted up to this estimated error, in standard deviations.
 ERROR_LIMIT = 0.03
 
 
 @dataclass(frozen=True)
 class Mode:
-    """A region that the pilot's particles seldom leave.
+    """A region of the law that little mass joins to the rest.
 
     Attributes
     ----------
@@ -27,16 +29,23 @@ class Mode:
     centre: tuple[float, ...]
 
 
+def mode_around(x: Tensor, weight: float, weight_error: float) -> Mode:
+    """The mode of points (n, N), centred on the one nearest to their mean."""
+    centre = x[(x - x.mean(0)).square().sum(1).argmin()]
+    return Mode(weight, weight_error, tuple(centre.tolist()))
+
+
 @dataclass(frozen=True)
 class Report:
-    """What particles and test functions that training never saw say about a fit.
+    """What points and test functions that training never saw say about a fit.
 
     Attributes
     ----------
     converged : bool
         Whether the fit can be trusted. If not, `fit` raised a `ConvergenceWarning`.
     error : float
-        The estimated worst error of a mean, in standard deviations of its observable.
+        The estimated worst error of a mean over the default draws, in standard deviations of
+        its observable.
     resolution : float
         The check's own noise, in the same unit. `error` is never given as less.
     observable : str
@@ -50,9 +59,23 @@ class Report:
     problems : tuple of str
         What is wrong, and what to change.
     n_steps : int
-        Optimiser steps taken.
+        Training steps taken.
     numerical_derivatives : tuple of str
         The arguments that were differentiated by finite differences.
+    n_evaluations : int
+        Points given to your functions in this fit, the check included.
+    corrected : bool
+        Whether `sample` corrects its draws by default. If not, they are the generator's raw draws.
+    rough : bool
+        Whether the density has jumps, or vanishes somewhere.
+    raw_error : float
+        Like `error`, for the generator's raw draws.
+    effective_share : float or None
+        ``(sum w)**2 / (n sum w**2)`` for the weights w = law / generator at raw draws: 1 for a
+        perfect generator. For a family, the least found. None if the law has no known density.
+    tail_index : float or None
+        The k in ``P(w > t) ~ t**(-1 / k)`` for the largest of those weights. Past 0.5, the
+        generator's tails are too light for means weighted by w.
     """
 
     converged: bool = False
@@ -65,17 +88,36 @@ class Report:
     problems: tuple[str, ...] = ()
     n_steps: int = 0
     numerical_derivatives: tuple[str, ...] = ()
+    n_evaluations: int = 0
+    corrected: bool = False
+    rough: bool = False
+    raw_error: float = math.inf
+    effective_share: float | None = None
+    tail_index: float | None = None
 
     @property
     def verdict(self) -> str:
         return "converged" if self.converged else "not converged"
 
+    def _draws(self) -> str:
+        if not self.corrected:
+            return "Draws: raw, from the generator."
+        why = "the density has jumps or walls"
+        why = why if self.rough else "raw ones may be off by more than the tolerance"
+        return f"Draws: corrected by the density ratio, since {why}."
+
     def __str__(self) -> str:
-        lines = [f"Verdict: {self.verdict}, after {self.n_steps} steps."]
+        cost = f" and {self.n_evaluations:,} evaluations" if self.n_evaluations else ""
+        lines = [f"Verdict: {self.verdict}, after {self.n_steps} steps{cost}.", self._draws()]
         if math.isfinite(self.resolution):
             lines.append(
                 f"Estimated error: {self.error:.3f} standard deviations (limit {ERROR_LIMIT}, "
                 f"resolution {self.resolution:.3f})."
+            )
+        if self.effective_share is not None:
+            lines.append(
+                f"Weights of raw draws: effective share {self.effective_share:.3f}, tail index "
+                f"{self.tail_index:.2f}."
             )
         if self.worst_at:
             lines.append(f"Worst of {len(self.checks)} places checked: {place(self.worst_at)}.")
@@ -96,3 +138,15 @@ class Report:
 
 def place(conditions: dict[str, float]) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in conditions.items())
+
+
+def off_by(observable: str, error: float, where: dict[str, float]) -> str:
+    at = f" at {place(where)}" if where else ""
+    return f"The mean of {observable} is off by {error:.3f} standard deviations{at}."
+
+
+def advice(steps_left: int, has_conditions: bool) -> str:
+    if not steps_left:
+        return "Raise Training(n_steps=...), or go on with fit(resume=True)."
+    narrow = ", or narrow the range of times and parameters" if has_conditions else ""
+    return f"Raise n_components, width or pilot_effort in Training{narrow}."

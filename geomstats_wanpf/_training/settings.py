@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._checks import positive_number, whole_number
-from .._probes.bank import KINDS
+from .._test_functions.basis import KINDS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,26 +16,32 @@ class Training:
     Parameters
     ----------
     n_steps : int
-        The most optimiser steps that will run. 0 leaves the generator at the pilot's start.
+        The most training steps that will run. 0 leaves the generator at its start.
     tolerance : float
-        Training stops once the estimated error, in standard deviations, is this small, or
-        when it no longer falls. It is doubled for laws in time and families.
+        The error, in standard deviations, that training aims at. Draws of a Gibbs law are
+        corrected if the generator alone misses it. It is doubled for laws in time and families.
     batch_size : int
-        Points a step, about. Fits with many modes, times or parameter values take more.
+        Points in each of a step's two batches, at first. Large generators take more.
     learning_rate : float
-        Adam's peak rate for the generator.
+        Scales the most that one step may change the generator.
     width : int
-        Units in each of the network's two hidden layers.
+        The most hidden units in each of the network's coupling layers.
     n_test_functions : int
         Waves or harmonics, beside the polynomials of degree 1 and 2.
     test_functions : {"auto", "waves", "harmonics", "both"}
         Harmonics are zonal ones on spheres, and Fourier modes on tori.
     n_components : int or None
-        Mixture components for each mode. None picks the fewest that resemble the pilot.
+        Mixture components for each mode. None adds them while they fit held-out points better.
     pilot_effort : float
-        Multiplies the pilot's particles and its patience.
+        Multiplies the points that search for the law, start the generator and check it.
     anchor : float
-        Weight of the pilot's moments, for what the weak form barely sees. 0 turns it off.
+        Weight of the density ratio, or of the pilot's means, beside the weak form. 0 turns it off
+        on a smooth law.
+    max_evaluations : int or None
+        The most points that your functions get in one fit, the check included.
+    max_batch : int or None
+        The most points that they get in one call, also after the fit. None means 1,024 for a
+        Gibbs law, and 8,192 for any other.
     recipe : {"default", "paper"}
         Set by `Training.paper`.
     """
@@ -50,12 +56,14 @@ class Training:
     n_components: int | None = None
     pilot_effort: float = 1.0
     anchor: float = 1.0
+    max_evaluations: int | None = None
+    max_batch: int | None = None
     recipe: str = "default"
 
     def __post_init__(self) -> None:
         least = {"n_steps": 0, "batch_size": 2, "width": 1, "n_test_functions": 1}
-        if self.n_components is not None:
-            least["n_components"] = 1
+        optional = ("n_components", "max_evaluations", "max_batch")
+        least.update({name: 1 for name in optional if getattr(self, name) is not None})
         for name, minimum in least.items():
             object.__setattr__(self, name, whole_number(getattr(self, name), name, minimum))
         for name in ("tolerance", "learning_rate", "pilot_effort", "anchor"):

@@ -20,7 +20,7 @@ from .ridges import HIGHEST_SPREAD, Polynomials, Waves
 KINDS = ("auto", "waves", "harmonics", "both")
 
 
-class Probe(Protocol):
+class FunctionSet(Protocol):
     """A dataclass of tensors, each with the law as first axis, that evaluates test functions."""
 
     def __call__(self, x: Tensor, operator: Operator | None) -> tuple[Tensor, Tensor | None]:
@@ -40,8 +40,10 @@ def costly(geometry: Geometry) -> bool:
     return any(len(factor.shape) > 1 and factor.size > 32 for factor in geometry.factors)
 
 
-def frame_around(equation: Equation, clouds: list[Tensor], at: Tensor, random: Random) -> Frame:
-    large = equation.geometry.size > FULL_SIZE and equation.has_force
+def frame_around(
+    equation: Equation, clouds: list[Tensor], at: Tensor, random: Random, by_forces: bool = True
+) -> Frame:
+    large = by_forces and equation.geometry.size > FULL_SIZE and equation.has_force
     forces = [
         equation.force(x[:256], conditions[None]) if large else None
         for x, conditions in zip(clouds, at, strict=True)
@@ -50,10 +52,10 @@ def frame_around(equation: Equation, clouds: list[Tensor], at: Tensor, random: R
 
 
 @dataclass
-class Bank:
-    """Several probes, side by side. Waves, if any, come first."""
+class Basis:
+    """Several parts, side by side. Waves, if any, come first."""
 
-    probes: list[Probe]
+    parts: list[FunctionSet]
 
     @classmethod
     def draw(
@@ -65,37 +67,33 @@ class Bank:
         kind: str,
         random: Random,
         highest: float = HIGHEST_SPREAD,
-    ) -> Bank:
+    ) -> Basis:
         geometry, factors = equation.geometry, equation.geometry.factors
         torus = geometry.is_torus
         if kind == "auto":
             kind = "harmonics" if equation.order < 2 else "both" if torus else "waves"
         share = count // 2 if kind == "both" else max(1, count // 4) if costly(geometry) else count
-        probes: list[Probe] = []
+        parts: list[FunctionSet] = []
         if kind != "harmonics":
-            probes.append(Waves.draw(frame, 16 if geometry.dim == 1 else share, random, highest))
+            parts.append(Waves.draw(frame, 16 if geometry.dim == 1 else share, random, highest))
             if not torus or kind == "waves":
-                probes.append(Polynomials.of(frame, 3 if costly(geometry) else 6))
+                parts.append(Polynomials.of(frame, 3 if costly(geometry) else 6))
         if kind != "waves" and torus:
-            probes.append(Fourier.draw(clouds, count, frame.dtype, random))
+            parts.append(Fourier.draw(clouds, count, frame.dtype, random))
         elif kind != "waves":
-            probes.append(Harmonics.draw(clouds, share, frame.dtype, random))
+            parts.append(Harmonics.draw(clouds, share, frame.dtype, random))
         alike = len(factors) > 1 and len(geometry.runs) == 1
         if alike and not torus and equation.metric.is_plain and not equation.has_tensor:
-            probes.append(Bonds.of(clouds, len(factors), frame.dtype))
-        return cls(probes)
+            parts.append(Bonds.of(clouds, len(factors), frame.dtype))
+        return cls(parts)
 
-    def select(self, index: Tensor | slice) -> Bank:
-        return Bank([select(probe, index) for probe in self.probes])
+    def select(self, index: Tensor | slice) -> Basis:
+        return Basis([select(part, index) for part in self.parts])
 
     def values(self, x: Tensor) -> Tensor:
-        return torch.cat([probe(x, None)[0] for probe in self.probes], -1)
-
-    def pieces(self, operator: Operator) -> tuple[list[Tensor], list[Tensor]]:
-        """Return f and L f, a tensor (S, M, K) for each probe."""
-        results = [probe(operator.x, operator) for probe in self.probes]
-        return [f for f, _ in results], [g for _, g in results if g is not None]
+        return torch.cat([part(x, None)[0] for part in self.parts], -1)
 
     def __call__(self, operator: Operator) -> tuple[Tensor, Tensor]:
-        values, generated = self.pieces(operator)
-        return torch.cat(values, -1), torch.cat(generated, -1)
+        """Return f and L f, both shaped (S, M, K)."""
+        values, generated = zip(*(part(operator.x, operator) for part in self.parts), strict=True)
+        return torch.cat(values, -1), torch.cat([g for g in generated if g is not None], -1)

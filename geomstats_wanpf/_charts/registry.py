@@ -1,0 +1,27 @@
+"""The chart of each kind of manifold."""
+
+from collections.abc import Callable
+
+from .._geometry.geometry import Geometry
+from .chart import Chart
+from .frames import FrameChart, OrderedFrameChart, PreShapeChart
+from .grassmannian import GrassmannChart
+from .plane import PlaneChart
+from .product import ProductChart
+
+_CHARTS: dict[str, Callable[..., Chart]] = {
+    "sphere": lambda n: FrameChart(n, 1),
+    "stiefel": OrderedFrameChart,
+    "rotations": lambda n: OrderedFrameChart(n, n),
+    "grassmannian": GrassmannChart,
+    "preshapes": PreShapeChart,
+}
+
+
+def chart_for(geometry: Geometry) -> Chart:
+    """A manifold that is not listed is charted by its tangent planes."""
+    if len(geometry.factors) > 1:
+        return ProductChart([(chart_for(run), run.size, count) for run, count in geometry.runs])
+    arguments = dict(geometry.factors[0].description or {})
+    kind = arguments.pop("kind", None)
+    return _CHARTS[kind](**arguments) if kind in _CHARTS else PlaneChart(geometry)

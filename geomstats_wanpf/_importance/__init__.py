@@ -1,0 +1,1 @@
+"""What a known density allows: weights, log Z and exact draws."""

@@ -1,0 +1,105 @@
+"""Exact draws of a Gibbs law, by rejection from the generator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._equation import Equation
+from .._generators.mixture import Mixture
+from .._particles.refiner import Refiner
+from .._random import Random
+from .normalizer import Normalizer
+from .proposal import Proposal
+from .weights import VANISHING
+
+#: The most proposals for one draw, on average. Weights above this are left to Metropolis steps.
+LOG_CAP = math.log(8.0)
+#: Metropolis steps are taken until this many misplaced draws are expected, if each halves them.
+_MISPLACED_DRAWS = 1.0
+_MOST_STEPS = 16
+#: Rounds without an accepted draw, after which the generator is taken to miss the law.
+_PATIENCE = 1000
+
+
+@dataclass
+class Correction:
+    """What the check learnt of the weights law / proposal, divided by Z."""
+
+    mixture: Mixture
+    normalizer: Normalizer
+    #: Whether the density has jumps or walls.
+    rough: bool
+    #: The log of the largest weight seen.
+    log_bound: float
+    #: The share of the law that lies in weights above the cap.
+    excess: float
+
+    def fill(self, points: Tensor, equation: Equation, at: Tensor, random: Random) -> None:
+        """Overwrite ``points`` (n, N) with independent draws of the law, at (1 or n, C).
+
+        A proposal is accepted if its weight over a uniform number, its level, passes the bound.
+        When a weight above the bound turns up, the bound rises, and earlier draws whose levels no
+        longer pass are made again (Caffo, Booth and Davison 2002).
+        """
+        proposal, unit = Proposal(equation, self.mixture), equation.box.to_unit(at)
+        log_z = self.normalizer(unit)[:, 0].expand(len(points))
+        levels = torch.full_like(log_z, -math.inf)
+        bound, beyond, n_proposed, patience = min(self.log_bound, LOG_CAP), 0.0, 0, _Patience()
+        while len(pending := (levels <= bound).nonzero()[:, 0]):
+            for rows in pending.split(proposal.chunk(len(at) > 1)):
+                draws = proposal.draw(len(rows), unit[rows] if len(at) > 1 else unit, random)
+                log_weights = draws.log_weights - log_z[rows]
+                levels[rows] = log_weights - (1 - random.uniform(len(rows))).log()
+                points[rows] = draws.x.to(points)
+                bound = min(max(bound, float(log_weights.max())), LOG_CAP)
+                beyond += float((log_weights.exp() - math.exp(LOG_CAP)).clamp(min=0).sum())
+                n_proposed += len(rows)
+            patience.wait(bool((levels[pending] > bound).any()))
+        excess = min(1.0, max(self.excess, beyond / max(n_proposed, 1)))
+        if excess * len(points) > _MISPLACED_DRAWS:
+            n_steps = math.ceil(math.log2(excess * len(points) / _MISPLACED_DRAWS))
+            self.refine(points, equation, at, min(n_steps, _MOST_STEPS), random)
+
+    def refine(
+        self, points: Tensor, equation: Equation, at: Tensor, n_steps: int, random: Random
+    ) -> None:
+        """Move each of ``points``, in place, by Metropolis steps of its own."""
+        refiner = Refiner(equation, self.mixture, at, self.rough, random)
+        chunk = Proposal(equation, self.mixture).chunk(False)
+        for start in range(0, len(points), chunk):
+            rows = slice(start, start + chunk)
+            here = at[rows] if len(at) > 1 else at
+            points[rows] = refiner(points[rows].to(at), here, n_steps).to(points)
+
+    def inside(
+        self, draw: Callable[[int, Tensor], Tensor], n: int, equation: Equation, at: Tensor
+    ) -> Tensor:
+        """Return n points of ``draw(n, at)``, drawn again wherever the density is zero."""
+        floor = self.normalizer(equation.box.to_unit(at))[:, 0].expand(n) - VANISHING
+        x, rows, patience = draw(n, at), torch.arange(n, device=at.device), _Patience()
+        while True:
+            outside = ~(
+                equation.log_density(x[rows], at[rows] if len(at) > 1 else at) > floor[rows]
+            )
+            patience.wait(not outside.all())
+            if not len(rows := rows[outside]):
+                return x
+            x[rows] = draw(len(rows), at[rows] if len(at) > 1 else at)
+
+
+class _Patience:
+    def __init__(self) -> None:
+        self._idle = 0
+
+    def wait(self, progressed: bool) -> None:
+        self._idle = 0 if progressed else self._idle + 1
+        if self._idle > _PATIENCE:
+            raise RuntimeError(
+                "The generator's draws miss the law: none was accepted. See report_.problems, and "
+                "fit again with a higher Training(pilot_effort=...)."
+            )

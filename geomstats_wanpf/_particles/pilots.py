@@ -1,0 +1,115 @@
+"""Simulations over the box of conditions: one set to train on, and another to check with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._equation import Equation
+from .._generators.spline import Spline
+from .._grid import Grid, checked_places, parameter_grid
+from .._random import Random
+from .cloud import Cloud, chain_count
+from .driven import DrivenPilot
+from .initial import Initial
+from .integrator import Integrator
+
+#: Accuracy in time is checked from this share of the end time on.
+EARLIEST_SHARE = 1 / 20
+#: By the number of conditions: the times that a simulation records.
+_N_TIMES = {1: 96, 2: 48, 3: 24}
+
+
+@dataclass
+class Node:
+    """One place in the unit box, and the pilot's cloud there."""
+
+    unit: Tensor
+    cloud: Cloud
+
+
+class Pilots:
+    def __init__(
+        self, equation: Equation, initial: Initial | None, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        self._equation, self._initial, self._tick = equation, initial, tick
+        self._n_parameters = len(equation.box.parameter_names)
+
+    def _tensor(self, values: object) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self._equation.device)
+
+    def _steady(self, unit: Tensor, effort: float, random: Random) -> Node:
+        equation = self._equation
+        conditions = equation.box.from_unit(unit[None])
+        cloud = DrivenPilot(equation, conditions, effort, random).run()
+        equation.check_diffusion(cloud.points[:8192], conditions)
+        self._tick()
+        return Node(unit, cloud)
+
+    def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Node]:
+        if self._initial is None:
+            raise RuntimeError("A problem in time needs an initial law.")
+        size = self._equation.geometry.size
+        n = chain_count(
+            self._equation.geometry, effort * (6 if size <= 4 else 4 if size <= 12 else 2)
+        )
+        x, now, nodes = self._initial.spread_evenly(n, random), 0.0, []
+        integrator = Integrator(self._equation, random)
+        for time in times:
+            unit = torch.cat([time[None], rest])
+            conditions = self._equation.box.from_unit(unit[None])
+            before, now = now, float(conditions[0, 0])
+            x = integrator.advance(x, conditions, before, now)
+            nodes.append(Node(unit, Cloud.plain(x)))
+            self._tick()
+        return nodes
+
+    @torch.no_grad()
+    def for_training(self, effort: float, random: Random) -> tuple[Grid, list[Node]]:
+        """Run pilots on a grid. More effort buys more particles and a finer grid."""
+        box = self._equation.box
+        grid, share = parameter_grid(box, effort, self._equation.device)
+        if self._initial is None:
+            return grid, [self._steady(place, share, random) for place in grid.unit]
+        n_times = _N_TIMES[len(box)]
+        if share * 2**self._n_parameters >= 2:
+            n_times, share = 2 * n_times, share / 2**0.5
+        times = self._tensor(range(n_times + 1)) / n_times
+        lines = [self._in_time(times, place, share, random) for place in grid.unit]
+        stride = min(_stride(line) for line in lines)
+        nodes = [line[index] for index in range(0, n_times + 1, stride) for line in lines]
+        n_times //= stride
+        spline = Spline([n_times // 2, *grid.spline.intervals])
+        unit = torch.stack([node.unit for node in nodes])
+        return Grid(unit, (n_times + 1, *grid.shape), spline), nodes
+
+    @torch.no_grad()
+    def for_checking(self, effort: float, random: Random) -> list[Node]:
+        """Run new pilots at the corners of the box, and at places off the training grid."""
+        places = checked_places(self._equation.box, random)
+        effort *= 0.5 if self._n_parameters else 1.0
+        if self._initial is None:
+            return [self._steady(place, effort, random) for place in places]
+        n_inner, first = 3 if self._n_parameters else 8, EARLIEST_SHARE**0.5
+        inner = (self._tensor(range(n_inner)) + random.uniform(n_inner)) / n_inner
+        times = first + (1 - first) * torch.cat([self._tensor([0]), inner, self._tensor([1])])
+        return [node for place in places for node in self._in_time(times, place, effort, random)]
+
+
+def _stride(line: list[Node]) -> int:
+    """The coarsest thinning of the times whose spline still follows the first two moments."""
+    unit = torch.stack([node.unit[:1] for node in line[1:]])
+    points = [node.cloud.points[:, :16] for node in line[1:]]
+    moments = torch.stack([torch.cat([x.mean(0), x.std(0)]) for x in points])
+    spread = torch.stack([x.std(0).max() for x in points])[:, None].clamp(min=1e-12)
+
+    def misfit(stride: int) -> float:
+        spline = Spline([len(unit) // stride // 2])
+        residuals = (spline.dense(unit) @ spline.fit(unit, moments) - moments) / spread
+        return float((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
+
+    allowed = max(1.5 * misfit(1), 0.003)
+    return next(s for s in (3, 2, 1) if s == 1 or (len(unit) >= 12 * s and misfit(s) <= allowed))

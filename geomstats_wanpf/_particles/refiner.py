@@ -1,0 +1,50 @@
+"""Metropolis steps that leave a Gibbs law exactly as it is."""
+
+import torch
+from torch import Tensor
+
+from .._equation import Equation
+from .._generators.generator import Generator
+from .._random import Random
+from .hamiltonian import ACCEPTANCE, Chains
+
+_N_TUNING, _TUNING_ROUNDS, _MOST_LEAPS = 1024, 16, 8
+#: A random walk mixes fastest at about this rate of acceptance.
+_WALK_ACCEPTANCE = 0.4
+
+
+class Refiner:
+    """Hamiltonian steps, or on a ``rough`` law a random walk, which needs no gradient.
+
+    They are tuned on other draws, so they leave the law exactly invariant.
+    """
+
+    def __init__(
+        self, equation: Equation, generator: Generator, at: Tensor, rough: bool, random: Random
+    ) -> None:
+        self._equation, self._rough, self._random = equation, rough, random
+        if len(at) > 1:
+            at = at[random.integers(len(at), _N_TUNING)]
+        x, component = generator.draw(_N_TUNING, equation.box.to_unit(at), random)
+        chains, modes = self._chains(x, at), generator.groups[component]
+        acceptance = _WALK_ACCEPTANCE if rough else ACCEPTANCE
+        for _ in range(_TUNING_ROUNDS):
+            chains.tune(chains.move(1 if rough else 2), modes, acceptance)
+        self._steps = chains.step
+        self._n_leaps = 1 if rough else chains.leaps_to_cross(modes, _MOST_LEAPS)
+
+    def _chains(self, x: Tensor, at: Tensor) -> Chains:
+        def target(y: Tensor) -> tuple[Tensor, Tensor]:
+            if self._rough:
+                return self._equation.log_density(y, at), torch.zeros_like(y)
+            return self._equation.log_density_and_slope(y, at)
+
+        return Chains(self._equation.geometry, target, x, self._random, divisible=len(at) == 1)
+
+    def __call__(self, x: Tensor, at: Tensor, n_steps: int) -> Tensor:
+        chains = self._chains(x, at)
+        for _ in range(n_steps):
+            # Drawn at random among the modes' step sizes: it may not depend on the point.
+            chains.step = self._steps[self._random.integers(len(self._steps), len(x))]
+            chains.move(self._n_leaps)
+        return chains.x

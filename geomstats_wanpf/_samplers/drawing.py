@@ -1,0 +1,82 @@
+"""Draws of a fitted sampler: raw, corrected, or refined by Metropolis steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._particles.refiner import Refiner
+from .._random import Random
+from .._state import State
+
+_CHUNK_ENTRIES = 2**19
+
+
+def raw_draws(state: State, n: int, at: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    """The generator's points and their components. At time 0, the initial law's points."""
+    generator = state.fit.generator
+    if generator.kind == "paper" and state.initial is not None:
+        state.require("Sampling", ("initial",))
+    x, component = generator.draw(n, state.box.to_unit(at), random)
+    x = generator.geometry.polish(x)
+    if state.initial is not None and not at[:, 0].all():
+        state.require("Sampling at t = 0", ("initial",))
+        rows = (at[:, 0] == 0).expand(n).nonzero()[:, 0]
+        x = x.index_put((rows,), state.initial.draw(len(rows), random))
+    return x, component
+
+
+def _allowed_draws(state: State, n: int, at: Tensor, random: Random) -> Tensor:
+    """Raw draws, but never where the density is zero."""
+
+    def draw(count: int, here: Tensor) -> Tensor:
+        return raw_draws(state, count, here, random)[0]
+
+    if not state.fit.report.rough:
+        return draw(n, at)
+    feature = "Sampling a density that has jumps or walls"
+    return state.correction(feature).inside(draw, n, state.require_gibbs(feature), at)
+
+
+@torch.no_grad()
+def draws(
+    state: State, n: int, at: Tensor, random: Random, exact: Any = None, n_steps: int = 0
+) -> Tensor:
+    """Return n flat points, at conditions (1 or n, C), with the options of `sample`."""
+    if not (exact is None or isinstance(exact, bool | np.bool_)):
+        raise ValueError(f"exact must be None, True or False; got {exact!r}.")
+    generator, report = state.fit.generator, state.fit.report
+    feature = "exact=True" if exact else "Sampling this law, whose draws are corrected,"
+    corrected = report.corrected if exact is None else exact
+    correction = state.correction(feature) if corrected else None
+    equation = state.require_gibbs("refine") if n_steps else None
+    # NumPy asks the system for huge pages, which makes a large result much quicker to fill.
+    points = torch.from_numpy(np.empty((n, generator.geometry.size)))
+    if not n:
+        return points
+    refiner = equation and Refiner(equation, generator, at, report.rough, random)
+    if correction is not None:
+        correction.fill(points, state.require_gibbs(feature), at, random)
+    chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))
+    for start in range(0, n, chunk):
+        rows = slice(start, start + chunk)
+        here = at[rows] if len(at) > 1 else at
+        if correction is None:
+            points[rows] = _allowed_draws(state, len(points[rows]), here, random)
+        if refiner is not None:
+            points[rows] = refiner(points[rows].to(at), here, n_steps)
+    return points
+
+
+@dataclass
+class CorrectedDraw:
+    """The default draws of a steady sampler, as the initial law of another."""
+
+    state: State
+    #: The generator alone would not do, so a file cannot hold this law.
+    generator = None
+
+    def __call__(self, n: int, random: Random) -> Tensor:
+        return draws(self.state, n, random.uniform(1, 0), random).to(random.device)

@@ -1,0 +1,1 @@
+"""The start of a fit: Gaussians in charts that resemble the law."""

@@ -1,0 +1,94 @@
+"""Choosing how many components to fit, by the likelihood of held-out points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._charts.registry import chart_for
+from .._generators.mixture import Mixture
+from .._generators.turn import Turn
+from .._geometry.geometry import Geometry
+from .._particles.modes import k_means
+from .._random import Random
+from .gaussians import log_likelihoods, modes_of, overlaps, refined, responsibilities, seeded
+from .sample import Sample
+from .turns import find_turn
+
+COUNTS = (1, 3, 8, 24, 64, 128)
+#: Partial charts need this many components to cover a closed surface.
+_LEAST_PARTIAL = 24
+#: More components must gain this log likelihood a dimension; the network makes up a smaller gap.
+_LEAST_GAIN = 0.004
+#: A component needs this many effective points for each dimension, and two more.
+_POINTS_A_DIMENSION = 3
+_N_ROUNDS, _N_LAST_ROUNDS = 5, 2
+#: The points that candidates are fitted to, at least; and the share that is held out.
+_N_FITTED, _HELD_OUT = 4096, 1 / 4
+
+
+def points_for(count: int, dim: int) -> int:
+    """How many points determine ``count`` components well."""
+    return max(_N_FITTED, 4 * _POINTS_A_DIMENSION * count * (dim + 2))
+
+
+class Selector:
+    """``force`` gives the drift at points, which shows a law's structure in high dimension."""
+
+    def __init__(
+        self, geometry: Geometry, force: Callable[[Tensor], Tensor], random: Random, least: int = 1
+    ) -> None:
+        self._geometry, self._force, self._random = geometry, force, random
+        self._least = max(least, 1 if chart_for(geometry).is_global else _LEAST_PARTIAL)
+
+    def _fitted(self, sample: Sample, cells: Tensor, turn: Turn | None) -> Mixture:
+        fit = seeded(self._geometry, sample, cells, turn, self._force, self._random)
+        return refined(fit, sample, _N_ROUNDS if fit.n_components > 1 else _N_LAST_ROUNDS)
+
+    def with_count(self, sample: Sample, count: int, turn: Turn | None) -> Mixture:
+        sample = sample[: points_for(count, self._geometry.dim)]
+        x = sample.x if turn is None else turn.inverse(sample.x.T[None])[0].T
+        return self._fitted(sample, k_means(x, count, self._random), turn)
+
+    def _is_better(self, challenger: Mixture, fit: Mixture, held: Sample) -> bool:
+        gains = log_likelihoods(challenger, held.x) - log_likelihoods(fit, held.x)
+        gain = held.weights @ gains
+        noise = (held.weights * (gains - gain)).norm()
+        return bool(gain > _LEAST_GAIN * self._geometry.dim + noise)
+
+    def best(self, sample: Sample, first: int = 1, hint: int = 1) -> Mixture:
+        """Try counts from ``first`` on, until one past ``hint`` brings nothing."""
+        dim = self._geometry.dim
+        sample = sample.thinned(points_for(COUNTS[-1], dim), self._random)
+        n_held = int(_HELD_OUT * len(sample))
+        held, rest = sample[: min(n_held, _N_FITTED)], sample[min(n_held, _N_FITTED) :]
+        most = sample.effective_size / (_POINTS_A_DIMENSION * (dim + 2))
+        first = max(self._least, min(first, max(1, int(most))))
+        fit = self.with_count(rest, first, None)
+        if not n_held:
+            return fit
+        if (turn := find_turn(self._geometry, rest)) is not None:
+            challenger = self.with_count(rest, first, turn)
+            fit = challenger if self._is_better(challenger, fit, held) else fit
+        for count in (count for count in COUNTS if first < count <= most):
+            challenger = self.with_count(rest, count, fit.turn)
+            if self._is_better(challenger, fit, held):
+                fit = challenger
+            elif count >= hint:
+                break
+        return refined(fit, sample[: 4 * points_for(fit.n_components, dim)], _N_LAST_ROUNDS)
+
+    def by_mode(self, fit: Mixture, sample: Sample, count: int) -> Mixture:
+        """Fit again, with ``count`` components in each of the modes that ``fit`` shows."""
+        sample = sample.thinned(
+            points_for(count * fit.n_components, fit.geometry.dim), self._random
+        )
+        modes = modes_of(overlaps(fit, sample))[responsibilities(fit, sample.x).argmax(0)]
+        cells = torch.zeros_like(modes)
+        for mode in modes.unique():
+            cells[modes == mode] = mode * count + k_means(
+                sample.x[modes == mode], count, self._random
+            )
+        return self._fitted(sample, cells.unique(return_inverse=True)[1], fit.turn)

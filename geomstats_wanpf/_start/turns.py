@@ -1,0 +1,76 @@
+"""Finding which spheres of a product follow which other factors."""
+
+import itertools
+from collections import Counter
+
+import torch
+from torch import Tensor
+
+from .._calculus import eye
+from .._generators.turn import Turn
+from .._geometry.geometry import Geometry
+from .sample import Sample
+
+#: A parent must explain this share of a sphere's variance, and many times what chance would.
+_LEAST_EXPLAINED, _CHANCE = 0.02, 10.0
+_RIDGE = 1e-6
+
+
+def _regression(covariance: Tensor, own: slice, parent: slice) -> Tensor:
+    inner = covariance[parent, parent]
+    ridge = (_RIDGE * inner.trace() + 1e-300) * eye(len(inner), inner)
+    return torch.linalg.solve(inner + ridge, covariance[parent, own]).T
+
+
+def _explained(covariance: Tensor, columns: list[slice]) -> Tensor:
+    """The share (F, F) of the variance of each factor, by row, that each other one explains."""
+    everything = slice(None)
+    by_parent = [
+        (_regression(covariance, everything, c) * covariance[:, c]).sum(1) for c in columns
+    ]
+    table = torch.stack([*by_parent, covariance.diagonal().clamp(min=1e-300)], 1)
+    table = torch.stack([table[c].sum(0) for c in columns])
+    return table[:, :-1] / table[:, -1:]
+
+
+def find_turn(geometry: Geometry, sample: Sample) -> Turn | None:
+    """Link spheres of the commonest size to parents, along the tree of the strongest couplings."""
+    factors = geometry.factors
+    sizes = Counter(factor.size for factor in factors if factor.is_sphere)
+    if len(factors) == 1 or not sizes:
+        return None
+    size = sizes.most_common(1)[0][0]
+    edges = list(itertools.accumulate((factor.size for factor in factors), initial=0))
+    columns = [slice(*pair) for pair in itertools.pairwise(edges)]
+    mean = sample.weights @ sample.x
+    covariance = ((sample.x - mean).T * sample.weights) @ (sample.x - mean)
+    explained = _explained(covariance, columns)
+    placed = [i for i, f in enumerate(factors) if not (f.is_sphere and f.size == size)]
+    waiting, links = [i for i in range(len(factors)) if i not in placed], []
+    least = max(_LEAST_EXPLAINED, _CHANCE * max(f.size for f in factors) / sample.effective_size)
+    while waiting:
+        table = explained[waiting][:, placed]
+        if placed and table.max() > least:
+            row, column = divmod(int(table.argmax()), len(placed))
+            links.append((columns[waiting[row]], columns[placed[column]]))
+        else:  # A new tree starts at the sphere that is most nearly fixed.
+            row = int(torch.stack([mean[columns[i]].norm() for i in waiting]).argmax())
+        placed.append(waiting.pop(row))
+    return _assembled(links, mean, covariance) if links else None
+
+
+def _assembled(links: list[tuple[slice, slice]], mean: Tensor, covariance: Tensor) -> Turn:
+    """Each sphere's direction is its regression on its parent."""
+    index, size = torch.arange(len(mean), device=mean.device), links[0][0].stop - links[0][0].start
+    width = 1 + max(parent.stop - parent.start for _, parent in links)
+    given = index.new_full((len(links), width), len(mean) + 1)
+    given[:, 0] = len(mean)
+    slopes = mean.new_zeros(len(links), size, width)
+    for row, (own, parent) in enumerate(links):
+        matrix, used = _regression(covariance, own, parent), slice(1, 1 + len(index[parent]))
+        given[row, used], slopes[row, :, used] = index[parent], matrix
+        slopes[row, :, 0] = mean[own] - matrix @ mean[parent]
+    # A turn jumps where its direction is opposite to the resting one.
+    rest = torch.stack([mean[own] for own, _ in links])[..., None]
+    rest = torch.nn.functional.normalize(rest, dim=1, eps=1e-300)
+    return Turn(torch.stack([index[own] for own, _ in links]), given, slopes, rest)

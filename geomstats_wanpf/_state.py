@@ -1,0 +1,101 @@
+"""What a fitted sampler holds."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._conditions import Box
+from ._equation import Equation, why_not_gibbs
+from ._errors import ConvergenceWarning, NotGibbsError
+from ._generators.mixture import Mixture
+from ._geometry.metrics import Metric
+from ._importance.correction import Correction
+from ._importance.normalizer import Normalizer
+from ._particles.initial import Initial
+from ._random import Random
+from ._training.fitting import stand_in
+from ._training.gibbs_fit import correction_of
+from ._training.result import Fit
+
+
+@dataclass
+class State:
+    """Everything that a fit leaves. It does not follow later changes to the arguments."""
+
+    arguments: dict[str, Any]
+    metric: Metric
+    box: Box
+    device: torch.device
+    fit: Fit
+    history: dict[str, np.ndarray]
+    seed: int
+    #: The functions' values at some points, by which `load` recognises them.
+    fingerprints: dict[str, Tensor]
+    #: None on a loaded sampler that lacks some of the user's functions, named in ``missing``.
+    equation: Equation | None = None
+    initial: Initial | None = None
+    missing: tuple[str, ...] = ()
+    n_calls: int = 0
+    #: log Z as users are given it, once it has been asked for.
+    normalizer: Normalizer | None = None
+
+    def require(self, feature: str, names: tuple[str, ...] | None = None) -> None:
+        lacking = [
+            name for name in self.missing if (name != "initial" if names is None else name in names)
+        ]
+        if lacking:
+            arguments = ", ".join(f"{name}=..." for name in lacking)
+            raise ValueError(
+                f"{feature} needs your {' and '.join(lacking)}, which files do not hold. Load the "
+                f"sampler with load(path, {arguments})."
+            )
+
+    def require_equation(self, feature: str) -> Equation:
+        self.require(feature)
+        if self.equation is None:
+            raise RuntimeError("A sampler with all of its functions has an equation.")
+        return self.equation
+
+    @property
+    def not_gibbs_because(self) -> str | None:
+        """Why the density is not known up to a constant. A loaded sampler knows this too."""
+        given = {name for name, value in self.arguments.items() if value is not None}
+        order = self.arguments["fractional_order"]
+        return why_not_gibbs(given | set(self.missing), order, self.box.has_time)
+
+    def require_gibbs(self, feature: str) -> Equation:
+        if reason := self.not_gibbs_because:
+            raise NotGibbsError(
+                f"{feature} needs a Gibbs law, whose density is known up to a constant, but this "
+                f"equation has {reason}. Use plain draws, log_prob or expectation; report_ says "
+                "how accurate they are."
+            )
+        return self.require_equation(feature)
+
+    def correction(self, feature: str) -> Correction:
+        """What makes draws exact. An interrupted fit, or a file of format 1, gets it here."""
+        equation, fit = self.require_gibbs(feature), self.fit
+        if fit.correction is None:
+            random = Random(self.seed, self.device)
+            if isinstance(fit.generator, Mixture):
+                fit.correction = correction_of(equation, fit.generator, fit.report.rough, random)
+            else:
+                fit.correction, report = stand_in(equation, fit.generator, random)
+                if not report.converged:
+                    warnings.warn(" ".join(report.problems), ConvergenceWarning, stacklevel=2)
+        return fit.correction
+
+
+def check_resumable(previous: State, metric: Metric, box: Box, recipe: str) -> None:
+    old, new = previous.metric.geometry, metric.geometry
+    same_space = (old.shape, old.dim, old.description) == (new.shape, new.dim, new.description)
+    same_recipe = (previous.fit.generator.kind == "paper") == (recipe == "paper")
+    if not (same_space and same_recipe and previous.box.axes == box.axes):
+        raise ValueError(
+            "resume=True needs the space, the recipe, end_time and parameters of the last fit; "
+            "call fit() to start again."
+        )

@@ -1,0 +1,42 @@
+"""Control variates: under a steady law, every L f has mean zero."""
+
+import torch
+from torch import Tensor
+
+from .._equation import Equation
+from .._random import Random
+from .basis import Basis, frame_around
+
+_N_WAVES, _N_SCALING, _CHUNK = 128, 8192, 2048
+_RIDGE = 1e-7
+#: Combinations of the controls with less variance than this are rounding error.
+_LEAST_VARIANCE = 1e-4
+
+
+def regression(features: Tensor, values: Tensor, ridge: float) -> Tensor:
+    """Ridge coefficients (K, J) of values (n, J) on features (n, K), with an intercept."""
+    features, values = features - features.mean(0), values - values.mean(0)
+    covariance = (features.T @ features).double()
+    variances = covariance.diagonal()
+    padding = ridge * variances + 1e-14 * variances.max() + 1e-300
+    cross = (features.T @ values.to(features)).double()
+    return torch.linalg.solve(covariance + torch.diag(padding), cross)
+
+
+class Controls:
+    """The L f of new test functions, fitted to an observable's ``values`` at points ``x``."""
+
+    def __init__(self, equation: Equation, at: Tensor, x: Tensor, values: Tensor, random: Random):
+        self._equation, few = equation, x[:_N_SCALING]
+        frame = frame_around(equation, [few], at, random)
+        frame.dtype = torch.float64
+        self._basis = Basis.draw(equation, frame, [few], _N_WAVES, "auto", random)
+        features = torch.cat([self.features(piece, at) for piece in x.split(_CHUNK)])
+        self.slopes = regression(features, values, _RIDGE)
+        scale = 1 / features.std(0).clamp(min=1e-9 * float(features.std(0).max()))
+        spectrum, vectors = torch.linalg.eigh((features * scale).T.cov())
+        clear = spectrum > _LEAST_VARIANCE
+        self.whitener = scale[:, None] * vectors[:, clear] / spectrum[clear].sqrt()
+
+    def features(self, x: Tensor, at: Tensor) -> Tensor:
+        return self._basis(self._equation.operator(x[None], at))[1][0]

@@ -1,0 +1,143 @@
+"""Fitting a law with no known density, where simulated particles start, anchor and check."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import torch
+
+from .._equation import Equation
+from .._generators.generator import Generator
+from .._generators.mixture import Mixture
+from .._particles.cloud import Cloud
+from .._particles.initial import Initial
+from .._particles.pilots import Node, Pilots
+from .._random import Random
+from .._start.sample import Sample
+from .._start.selection import Selector
+from .loop import Lesson, train
+from .observables import worst
+from .pilot_check import compare
+from .progress import Progress
+from .report import ERROR_LIMIT, Mode, Report, advice, mode_around, off_by
+from .result import Fit
+from .settings import Training
+from .start import started
+
+_N_SCALING = 4096
+#: Above this error, a single steady law is fitted again, although it would pass.
+_WORTH_RETRYING = 0.02
+
+_TROUBLES = {
+    "weights": "The weights of the modes are unknown: the pilot's particles do not cross between "
+    "them. Each mode's shape may be right, but not its share. If the drift is a gradient, give it "
+    "as a potential; otherwise raise sigma, or Training(pilot_effort=...).",
+    "mixing": "The pilot's particles had not forgotten their start, so the law may be wrong in "
+    "ways that no check can see. Raise Training(pilot_effort=...), or soften the problem.",
+}
+
+
+def _modes(cloud: Cloud) -> tuple[Mode, ...]:
+    errors = cloud.weight_covariance.diagonal().clamp(min=0).sqrt().tolist()
+    modes = []
+    for index, weight in enumerate(cloud.mode_weights.tolist()):
+        error = math.inf if cloud.trouble == "weights" else errors[index]
+        modes.append(mode_around(cloud.points[cloud.labels == index], weight, error))
+    return tuple(sorted(modes, key=lambda mode: -mode.weight))
+
+
+def _weight_error(cloud: Cloud) -> float:
+    """The largest standard error of a mode's weight, in deviations of its indicator."""
+    weights, variances = cloud.mode_weights, cloud.weight_covariance.diagonal().clamp(min=0)
+    return float((variances / (weights * (1 - weights)).clamp(min=1e-12)).max().sqrt())
+
+
+def judged(
+    equation: Equation,
+    generator: Generator,
+    held_out: list[Node],
+    trained_on: list[Node],
+    mend: str,
+    random: Random,
+) -> Report:
+    """The verdict of particles that training has not seen. ``mend`` is the advice on an error."""
+    box = equation.box
+    found = [compare(equation, generator, node, random) for node in held_out]
+    finding, clouds = worst(found), [node.cloud for node in trained_on + held_out]
+    troubles = {cloud.trouble for cloud in clouds}
+    problems = [text for trouble, text in _TROUBLES.items() if trouble in troubles]
+    resolution = max(f.resolution for f in found)
+    doubt = max(resolution, *(_weight_error(cloud) for cloud in clouds))
+    error = math.inf if "weights" in troubles else max(finding.error, doubt)
+    where = box.label(box.from_unit(finding.unit))
+    if finding.error > ERROR_LIMIT and "weights" not in troubles:
+        problems.append(f"{off_by(finding.observable, finding.error, where)} {mend}")
+    elif 2 * doubt > ERROR_LIMIT and not problems:
+        problems.append(
+            f"The pilot is too noisy to rule out an error of {2 * doubt:.3f} standard deviations. "
+            "Raise Training(pilot_effort=...)."
+        )
+    middle = min(trained_on or held_out, key=lambda node: float((node.unit - 0.5).abs().sum()))
+    return Report(
+        converged=not problems,
+        error=error,
+        raw_error=error,
+        resolution=resolution,
+        observable=finding.observable,
+        worst_at=where,
+        checks=tuple((box.label(box.from_unit(f.unit)), max(f.error, f.resolution)) for f in found),
+        modes=() if box.has_time else _modes(middle.cloud),
+        problems=tuple(problems),
+    )
+
+
+class PilotFitter:
+    def __init__(
+        self,
+        equation: Equation,
+        initial: Initial | None,
+        training: Training,
+        progress: Progress,
+        random: Random,
+    ) -> None:
+        self._equation, self._training, self._progress = equation, training, progress
+        self._pilots, self._random = Pilots(equation, initial, progress.tick), random
+
+    def run(self, resumed: Mixture | None) -> Fit:
+        """Fit, and once more with more of everything if that is likely to help."""
+        effort = self._training.pilot_effort
+        fit, troubled = self._attempt(effort, 1, resumed)
+        enough = ERROR_LIMIT if len(self._equation.box) else _WORTH_RETRYING
+        good = fit.report.converged and fit.report.error <= enough
+        if good or troubled or not self._progress.steps_left:
+            return fit
+        again = self._attempt(2 * effort, 3 * fit.generator.n_components, None)[0]
+        return min(again, fit, key=lambda f: f.rank)
+
+    def _attempt(self, effort: float, least: int, mixture: Mixture | None) -> tuple[Fit, bool]:
+        """Also say whether the pilot met a trouble that a second attempt would meet as well."""
+        equation, training, progress = self._equation, self._training, self._progress
+        box, random = equation.box, self._random
+        progress.stage("pilot")
+        grid, nodes = self._pilots.for_training(effort, random)
+        if mixture is None:
+            samples = [Sample(node.cloud.points, node.cloud.weights) for node in nodes]
+            force = partial(equation.force, conditions=box.from_unit(grid.unit[-1:]))
+            selector = Selector(equation.geometry, force, random, least)
+            mixture = started(grid, samples, selector, box.has_time, training, random)
+        progress.offer(mixture)
+        progress.stage("training")
+        later = [node for node in nodes if not box.has_time or node.unit[0] > 0]
+        clouds = [node.cloud for node in later]
+        points = [cloud.draw(_N_SCALING, random) for cloud in clouds]
+        lesson = Lesson(torch.stack([node.unit for node in later]), points, clouds)
+        mixture = train(equation, mixture, lesson, training, progress, random)
+        progress.stage("checking")
+        held_out = self._pilots.for_checking(effort, random)
+        mend = advice(progress.steps_left, len(box) > 0)
+        report = judged(equation, mixture, held_out, nodes, mend, random)
+        progress.checked(mixture, report.error)
+        noise = max((0.5 * (len(c.points) + c.n_chains)) ** -0.5 for c in clouds)
+        noise = math.hypot(noise, max(_weight_error(cloud) for cloud in clouds))
+        return Fit(mixture, report, noise), any(cloud.trouble for cloud in clouds)

@@ -1,0 +1,93 @@
+"""How far a generator is from a Gibbs law, by the ratio of their densities at fresh draws."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._equation import Equation
+from .._importance.correction import LOG_CAP
+from .._importance.proposal import Draws, Proposal
+from .._importance.weights import effective_size, tail_index
+from .._random import Random
+from .observables import Finding, Observables
+
+#: Draws come in rounds, until the check resolves this share of the tolerance.
+_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS, _RESOLVED = 8192, 2, 6, 1 / 4
+_N_SCALING, _CHUNK = 4096, 2048
+
+
+@dataclass
+class Verdict:
+    """What weighted draws say at one place."""
+
+    draws: Draws
+    #: The generator's own draws against the law.
+    raw: Finding
+    #: Draws after rejection, which falls short only where weights pass the cap.
+    corrected: Finding
+
+    @property
+    def _raw_log_weights(self) -> Tensor:
+        return (self.draws.log_law - self.draws.log_generator)[self.draws.raw]
+
+    @property
+    def effective_share(self) -> float:
+        return float(effective_size(self._raw_log_weights)) / max(1, int(self.draws.raw.sum()))
+
+    @property
+    def tail_index(self) -> float:
+        return tail_index(self._raw_log_weights)
+
+
+def beyond_cap(log_weights: Tensor) -> Tensor:
+    """Each draw's share of the law that rejection does not reach."""
+    weights = log_weights.softmax(0).nan_to_num(0.0)
+    return (weights - math.exp(LOG_CAP) / len(weights)).clamp(min=0)
+
+
+def _gap(observables: Observables, draws: Draws, law: Tensor, other: Tensor) -> Finding:
+    """Compare the means under two sets of weights. Their noise is that of the difference."""
+    gaps, squares = [], []
+    for x, log_law, change in zip(
+        *(column.split(_CHUNK) for column in (draws.x, draws.log_law, other - law)), strict=True
+    ):
+        values = observables(x, log_law).double()
+        gaps.append(change @ values)
+        squares.append(change.square() @ values.square())
+    return observables.finding(torch.stack(gaps).sum(0), torch.stack(squares).sum(0))
+
+
+def _weights(draws: Draws) -> tuple[Tensor, Tensor]:
+    own = (draws.log_generator - draws.log_proposal).softmax(0)
+    return draws.log_weights.softmax(0).nan_to_num(0.0), own
+
+
+def check(
+    equation: Equation,
+    proposal: Proposal,
+    unit: Tensor,
+    tolerance: float,
+    effort: float,
+    random: Random,
+) -> Verdict:
+    """Draw at one place (C,) until the raw draws' error is resolved, or the budget is spent."""
+    size = max(2, equation.budget.affordable(_ROUND * max(1.0, effort), 1 / _FEWEST_ROUNDS))
+    draws = proposal.draw(size, unit[None], random)
+    for index in range(1, _MOST_ROUNDS):
+        law, own = _weights(draws)
+        resolved = (own - law).norm() <= _RESOLVED * tolerance and index >= _FEWEST_ROUNDS
+        if resolved or equation.budget.left < size:
+            break
+        draws = draws.joined(proposal.draw(size, unit[None], random))
+    law, own = _weights(draws)
+    # If a few weights rule, the generator's own points are the better guide to the scales.
+    guide = law if effective_size(draws.log_weights) > _N_SCALING / 16 else own * (law > 0)
+    few = random.resample(guide + 1e-300, _N_SCALING)
+    observables = Observables(equation, unit, draws.x[few], draws.log_law[few], random)
+    reached = law - beyond_cap(draws.log_weights)
+    corrected = _gap(observables, draws, law, reached / reached.sum())
+    return Verdict(draws, _gap(observables, draws, law, own), corrected)

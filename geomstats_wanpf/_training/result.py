@@ -1,0 +1,25 @@
+"""What a fit returns."""
+
+import math
+from dataclasses import dataclass
+
+from .._generators.generator import Generator
+from .._importance.correction import Correction
+from .report import Report
+
+
+@dataclass
+class Fit:
+    """A generator, and what is known of its accuracy."""
+
+    generator: Generator
+    report: Report
+    #: The standard error, in standard deviations, of a mean that only the pilot determines.
+    pilot_error: float = math.inf
+    #: For a Gibbs law, what makes its draws exact.
+    correction: Correction | None = None
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better."""
+        return not self.report.converged, self.report.error
