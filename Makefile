@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := 2.13.0
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo quick test lint docs benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/python -m examples.double_well
@@ -11,6 +11,9 @@ demo: $(VENV)/installed
 test: $(VENV)/tools
 	GEOMSTATS_BACKEND=pytorch $(BIN)/python -m pytest -q -n 2 -m both_backends
 	GEOMSTATS_BACKEND=numpy $(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+quick: $(VENV)/tools
+	$(BIN)/python -m pytest -q -n 2 tests/parts
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .

@@ -1,18 +1,17 @@
 """The accuracy table: python -m benchmarks.accuracy [--jobs 2] [groups or problems]"""
 
 import argparse
-import resource
+import os
 import sys
 
 import numpy as np
 
-from geomstats_wanpf import Training
-
+from .brought_problems import BROUGHT, DATA_VARIABLE
 from .moving_problems import FAMILIES, TRANSIENT
-from .steady_problems import GROUPS, LIMITS, PROBLEMS
+from .steady_problems import GROUPS, LIMITS, Problem
 from .tools import fit, header, in_processes, row, timed
 
-EVERY_GROUP = {**GROUPS, "time": TRANSIENT, "families": FAMILIES}
+EVERY_GROUP = {**GROUPS, "E": BROUGHT, "time": TRANSIENT, "families": FAMILIES}
 
 
 def measure(problem, laws, sampler, n):
@@ -32,35 +31,38 @@ def run(task):
     group = next(key for key, members in EVERY_GROUP.items() if name in members)
     problem, n = EVERY_GROUP[group][name](), 100_000 if group == "D" else 400_000
     fits = [fit(problem, seed) for seed in range(n_seeds)]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    laws = [({}, problem.law)] if name in PROBLEMS else problem.solve()
+    reports, steady = [sampler.report_ for sampler, _ in fits], isinstance(problem, Problem)
+    laws = [({}, problem.law)] if steady else problem.solve()
     errors, distances, deviations, rates = np.array(
         [measure(problem, laws, s, n) for s, _ in fits]
     ).T
-    before = "-"
-    if group in ("A", "B", "C", "E"):
-        before = (
-            f"{measure(problem, laws, fit(problem, training=Training(n_steps=0))[0], n)[0]:.3f}"
-        )
+    shares = [r.effective_share for r in reports if r.effective_share is not None]
+    known = steady and shares and problem.log_z is not None
+    gaps = [abs(s.log_normalizer_ - problem.log_z()) for s, _ in fits] if known else []
     limit, distance_limit = LIMITS.get(group, (0.03, 0.02))
     passed = (
         errors.max() <= limit
         and distances.max() <= distance_limit
+        and max(gaps, default=0) <= 0.01
         and not (group in ("A", "D") and deviations.max() > 0.03)
     )
-    warned = sum(not sampler.report_.converged for sampler, _ in fits)
+    counts = {
+        "corrected": sum(report.corrected for report in reports),
+        "warned": sum(not report.converged for report in reports),
+    }
+    notes = [f"{count} {what}" for what, count in counts.items() if count]
+    evaluations = max(report.n_evaluations for report in reports)
     cells = [
         name,
-        before,
         " ".join(f"{error:.3f}" for error in errors),
         f"{distances.max():.3f}" if distances.any() else "-",
-        f"{deviations.max():.1%}" if np.isfinite(deviations.max()) else "-",
+        f"{deviations.max():.1%}" if group in ("A", "D") else "-",
+        f"{max(gaps):.3f}" if gaps else "-",
+        f"{min(shares):.3f}" if shares else "-",
+        f"{evaluations / 1000:,.0f}" if evaluations else "-",
         f"{max(seconds for _, seconds in fits):.0f}",
         f"{np.median(rates) / 1e6:.2g}",
-        f"{peak:.1f}",
-        ("ok" if passed else "MISSED") + (f", {warned} warned" if warned else ""),
+        ", ".join(notes if passed else ["MISSED", *notes]),
     ]
     return cells, errors, passed
 
@@ -72,19 +74,14 @@ def main():
     )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--data", help="the folder of the protein's files; else it is left out")
     options = parser.parse_args()
     tasks = [(name, options.seeds) for key in options.names for name in EVERY_GROUP.get(key, [key])]
-    header(
-        "Problem",
-        "Before",
-        "Error by seed",
-        "KS",
-        "Deviation",
-        "Fit, s",
-        "M draws/s",
-        "GB",
-        "Limits",
-    )
+    if options.data:
+        os.environ[DATA_VARIABLE] = options.data
+    tasks = [task for task in tasks if task[0] != "protein" or DATA_VARIABLE in os.environ]
+    names = ["Problem", "Error by seed", "KS", "Deviation", "log Z", "Share", "k points"]
+    header(*names, "Fit, s", "M draws/s", "Notes")
     errors, all_passed = [], True
     for cells, row_errors, passed in in_processes(run, tasks, options.jobs):
         row(*cells)

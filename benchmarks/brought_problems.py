@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from scipy.spatial.transform import Rotation
 
 from . import exact
@@ -102,14 +102,12 @@ def curve(n, kappa=800.0):
     @cache
     def solution():
         """Importance sampling, from von Mises-Fisher laws along the path."""
-        from scipy.stats import vonmises_fisher
-
         spread = 0.85 * kappa
         angles = [np.linspace(0, length, int(length * 40) + 2)[:, None] for length in lengths]
         arcs = zip(starts, onward, angles, strict=True)
         poles = np.concatenate([a * np.cos(t) + b * np.sin(t) for a, b, t in arcs])
         random, log_ring = np.random.default_rng(0), exact.zonal(n, lambda s: spread * s)[1]
-        x = np.concatenate([vonmises_fisher(p, spread).rvs(8000, random) for p in poles])
+        x = np.concatenate([stats.vonmises_fisher(p, spread).rvs(8000, random) for p in poles])
         logs = np.concatenate(
             [
                 on_numpy(log_density)(part) - special.logsumexp(spread * part @ poles.T, 1)

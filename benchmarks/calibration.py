@@ -14,9 +14,9 @@ from .tools import fit, header, in_processes, row
 BUDGETS = {
     "default": Training(),
     "no training": Training(n_steps=0, n_components=1),
-    "20 steps": Training(n_steps=20, n_components=1),
-    "100 steps": Training(n_steps=100),
-    "small pilot": Training(n_steps=200, pilot_effort=0.25),
+    "2 steps": Training(n_steps=2, n_components=1),
+    "narrow": Training(width=2, n_test_functions=8),
+    "small pilot": Training(pilot_effort=0.25),
 }
 KNOWN = [
     "tilted well",

@@ -1,6 +1,7 @@
 """Ratios within one run: python -m benchmarks.choices [names of the functions below]"""
 
 import sys
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from .tools import fit, header, row, timed
 
 
 def error(problem, sampler, n=1_000_000):
-    return problem.law.error(problem.observe(sampler.sample(n)))
+    return problem.law.error(problem.observe(sampler.sample(n, exact=False)))
 
 
 def paper():
@@ -39,43 +40,37 @@ def paper():
 
 
 def harmonics():
-    """Each kind gets the steps that fit in the time of 300 steps with waves."""
+    """The raw draws' error, as measured and as reported, and the time of the fit."""
     kinds = ("waves", "harmonics", "both")
     header("Problem", *kinds)
     for name in ("tilted well", "S9 k=10", "rods Pe=50"):
-        problem, cells = PROBLEMS[name](), []
-
-        def run(kind, n_steps, problem=problem):
-            return fit(problem, training=Training(n_steps=n_steps, test_functions=kind))
-
-        idle = run("waves", 0)[1]
-        trials = {kind: run(kind, 300) for kind in kinds}
-        for kind in kinds:
-            n_steps = min(300, round(300 * (trials["waves"][1] - idle) / (trials[kind][1] - idle)))
-            sampler = trials[kind][0] if n_steps == 300 else run(kind, n_steps)[0]
-            cells.append(
-                f"{error(problem, sampler, 2_000_000):.4f}; {sampler.report_.error:.3f} ({n_steps})"
-            )
-        row(name, *cells)
+        problem = PROBLEMS[name]()
+        fits = [fit(problem, training=Training(test_functions=kind)) for kind in kinds]
+        row(
+            name,
+            *(f"{error(problem, s):.4f}; {s.report_.raw_error:.3f}; {t:.1f} s" for s, t in fits),
+        )
 
 
 def scipy():
     """Von Mises-Fisher draws, in turn with SciPy's exact sampler; the best of five each."""
-    header("Sphere", "Our draws a second", "SciPy's", "Ratio")
+    header("Sphere", "SciPy's draws a second", "Raw, over that", "exact=True, over that")
     for dim, n in ((9, 1_000_000), (99, 100_000)):
         mu = steady.unit_vectors(1, dim + 1, 0)[0]
         problem = steady.von_mises_fisher(dim, dim + 1, mu)
-        # The number of steps has no bearing on the cost of a draw.
+        sampler = fit(problem)[0]
         draws = (
-            fit(problem, training=Training(n_steps=20))[0].sample,
+            partial(sampler.sample, exact=False),
+            partial(sampler.sample, exact=True),
             stats.vonmises_fisher(mu, dim + 1).rvs,
         )
-        ours, theirs = n / np.min([[timed(draw, n)[1] for draw in draws] for _ in range(5)], 0)
-        row(dim, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.1f}")
+        raw, corrected, theirs = n / np.min(
+            [[timed(draw, n)[1] for draw in draws] for _ in range(5)], 0
+        )
+        row(dim, f"{theirs:,.0f}", f"{raw / theirs:.1f}", f"{corrected / theirs:.1f}")
 
 
 def fallbacks():
-    training = Training(n_steps=300)
     sphere, high = PROBLEMS["S2 k=2"](), PROBLEMS["S9 k=10"]()
     cases = {
         "S2, derived geometry": (sphere, {"space": adapt(sphere.space, closed_form=False)}),
@@ -84,9 +79,7 @@ def fallbacks():
     }
     header("Case", "Error", "Fit time, over the closed form with autograd", "Draw time, likewise")
     for title, (problem, change) in cases.items():
-        (plain, base), (other, seconds) = (
-            fit(problem, training=training, **c) for c in ({}, change)
-        )
+        (plain, base), (other, seconds) = (fit(problem, **c) for c in ({}, change))
         draws = [timed(sampler.sample, 10**6)[1] for sampler in (plain, other)]
         row(
             title,

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
-from geomstats_wanpf._training.survey import Surveyor
 from scipy import stats
 
 from geomstats_wanpf import Training
+from geomstats_wanpf._particles.pilots import Pilots
 from geomstats_wanpf._random import Random
 
 from .peer_chains import TARGETS, effective_rates
@@ -47,17 +47,18 @@ def raw_draws(problem, sampler, fit_time, n_millions=6):
 
 
 def particles(problem, sampler):
-    """The pilot alone. Its rate comes from the squared errors of four runs."""
-    surveyor, squares, total = Surveyor(sampler._fitted.equation, None), 0.0, 0.0
+    """The simulated SDE, with no network. Its rate comes from the squared errors of four runs."""
+    pilots, squares, total = Pilots(sampler._fitted.equation, None), 0.0, 0.0
     for seed in range(4):
-        survey, seconds = timed(surveyor.for_training, 1.0, Random(seed))
-        cloud = survey.sites[0].cloud
+        (_, nodes), seconds = timed(pilots.for_training, 1.0, Random(seed))
+        cloud = nodes[0].cloud
         values = problem.observe(cloud.points.numpy().reshape(-1, *problem.space.shape))
         squares += (
             (cloud.weights.numpy() @ values - problem.law.mean) / problem.law.deviation
         ) ** 2 / 4
         total += seconds / 4
-    return Method(0.0, 1 / (squares.max() * total)), total
+    # Where particles do not cross between wells, no length of run would mend the weights.
+    return Method(0.0, 0.0 if cloud.trouble else 1 / (squares.max() * total))
 
 
 def scipy_rate(mu, kappa, n):
@@ -73,7 +74,7 @@ def methods_for(name):
     methods = {
         "samples": raw_draws(problem, sampler, fit_time),
         "expectation": Method(fit_time + seconds, np.inf, bias),
-        "particles": particles(problem, sampler)[0],
+        "particles": particles(problem, sampler),
     }
     if name != "ellipsoid":  # The paper's generator needs a retraction that works everywhere.
         methods["paper"] = raw_draws(problem, *fit(problem, training=Training.paper()), 1)

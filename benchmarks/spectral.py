@@ -69,6 +69,13 @@ class Spectral:
         span = (0, max(times))
         return integrate.solve_ivp(rate, span, initial, t_eval=times, rtol=1e-8, atol=1e-10).y.T
 
+    def total_variation(self, coefficients, log_prob, n=200):
+        """The distance from the solution to a log density on NumPy points."""
+        points, areas = sphere_grid(n)
+        legendre, _, wave, _ = self._factors(*self._angles(points, n))
+        density = ((legendre.T * coefficients) @ wave).ravel()
+        return areas @ np.abs(density / (areas @ density) - np.exp(log_prob(points))) / 2
+
     def law(self, coefficients, observe, n=400):
         points, areas = sphere_grid(n)
         legendre, _, wave, _ = self._factors(*self._angles(points, n))

@@ -13,6 +13,12 @@ def save(axes, folder, name):
     print(f"Wrote {path}")
 
 
+def sphere_grid(n):
+    """A Fibonacci lattice on the sphere: n points that each stand for the same area."""
+    z, turn = (2 * np.arange(n) + 1) / n - 1, np.pi * (1 + 5**0.5) * np.arange(n)
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+
+
 def compare(names, ours, exact):
     """Print our values beside the exact ones, and return the largest gap."""
     print(f"{'':<16}{'ours':>12}{'exact':>12}")

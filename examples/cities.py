@@ -10,10 +10,9 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.learning.frechet_mean import FrechetMean
 from geomstats.learning.kmeans import RiemannianKMeans
 
-from benchmarks.exact import sphere_grid
 from geomstats_wanpf import WANPFSampler, plot
 
-from . import compare, save
+from . import compare, save, sphere_grid
 
 
 def centre_by_quadrature(grid, weights, centre):
@@ -40,8 +39,8 @@ def main(folder="figures"):
         RiemannianKMeans(space, 3, init=starts, tol=1e-4).fit(points[:30_000]).cluster_centers_
     )
 
-    grid, areas = sphere_grid(120)
-    weights = areas * np.exp(40 * grid @ cities.T).sum(1)
+    grid = sphere_grid(30_000)
+    weights = np.exp(40 * grid @ cities.T).sum(1)
     cells = (grid @ centres.T).argmax(1)
     exact = [centre_by_quadrature(grid, weights, mean)]
     exact += [centre_by_quadrature(grid, weights * (cells == k), c) for k, c in enumerate(centres)]

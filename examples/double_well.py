@@ -3,10 +3,9 @@
 import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 
-from benchmarks.exact import gibbs_on_sphere
 from geomstats_wanpf import WANPFSampler, plot
 
-from . import compare, save
+from . import compare, save, sphere_grid
 
 
 def potential(x):
@@ -21,9 +20,11 @@ def main(folder="figures"):
     sampler = WANPFSampler(Hypersphere(2), potential=potential, sigma=0.5, random_state=0).fit()
     print(sampler.report_, end="\n\n")
     means = observables(np.asarray(sampler.sample(1_000_000))).mean(0)
-    law, log_z = gibbs_on_sphere(lambda x: -8 * potential(x), observables)
+    grid = sphere_grid(1_000_000)
+    density = np.exp(-8 * potential(grid))
+    exact = [*np.average(observables(grid), 0, density), np.log(4 * np.pi * density.mean())]
     names = ["P(x > 0)", "E y^2", "E z^2", "log Z"]
-    gap = compare(names, [*means, sampler.log_normalizer_], [*law.mean, log_z])
+    gap = compare(names, [*means, sampler.log_normalizer_], exact)
     save(plot.overview(sampler), folder, "double_well.png")
     save(plot.diagnostics(sampler), folder, "double_well_diagnostics.png")
     return gap

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from geomstats.geometry.hypersphere import Hypersphere
 
-from benchmarks import moving_problems
 from geomstats_wanpf import TransientWANPFSampler, plot
 
 from . import compare, save
+
+#: E z at three times, from a Galerkin solve in spherical harmonics.
+SPECTRAL = {0.5: 0.837312, 2.0: 0.683326, 5.0: 0.455207}
 
 
 @cache
@@ -25,11 +27,10 @@ def fitted_magnet():
 
 def main(folder="figures"):
     sampler = fitted_magnet()
-    spectral = {at["t"]: law.mean[2] for at, law in moving_problems.nanomagnet().solve()}
-    means = sampler.expectation(lambda x: x[:, 2], t=list(spectral)).value
+    means = sampler.expectation(lambda x: x[:, 2], t=list(SPECTRAL)).value
     save(plot.snapshots(sampler, times=[0.02, 0.5, 2, 5]), folder, "nanomagnet.png")
     plot.animation(sampler).save(Path(folder) / "nanomagnet.gif", writer="pillow", dpi=60)
-    return compare([f"E z, t = {t:.2f}" for t in spectral], means, list(spectral.values()))
+    return compare([f"E z, t = {t:.2f}" for t in SPECTRAL], means, list(SPECTRAL.values()))
 
 
 if __name__ == "__main__":

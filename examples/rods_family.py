@@ -6,11 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 
-from benchmarks.steady_problems import rods
 from geomstats_wanpf import WANPFSampler
 
 from . import compare, save
-from .rods_in_shear import COLUMNS, NAMES, order_tensor, shear
+from .rods_in_shear import NAMES, SPECTRAL, order_tensor, shear
 
 
 @cache
@@ -27,8 +26,8 @@ def main(folder="figures"):
         draws = (sampler.rsample(200_000, parameters={"pe": pe}) for pe in values)
         return np.array([order_tensor(x).mean(0).numpy() for x in draws])
 
-    sweep, checked = 50 * np.linspace(0, 1, 40) ** 2, [0, 2, 5, 10, 20, 35, 50]
-    exact = np.array([rods(pe).law.mean[COLUMNS] for pe in checked])
+    sweep, checked = 50 * np.linspace(0, 1, 40) ** 2, list(SPECTRAL)
+    exact = np.array(list(SPECTRAL.values()))
     ax.plot(sweep, means(sweep), label=NAMES)
     ax.plot(checked, exact, "k.")
     ax.set(xlabel="Peclet number", title="One fit; dots are the spectral solution")

@@ -11,10 +11,17 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.learning.frechet_mean import FrechetMean
 from scipy.spatial.transform import Rotation
 
-from benchmarks.exact import rotation_grid
 from geomstats_wanpf import WANPFSampler, plot
 
 from . import compare, save
+
+
+def rotation_grid(n=48):
+    """Rotations on a grid of Euler angles, with their Haar weights."""
+    cos, weights = np.polynomial.legendre.leggauss(n)
+    turn = 2 * np.pi * np.arange(n) / n
+    angles = np.stack(np.meshgrid(turn, np.arccos(cos), turn, indexing="ij"), -1).reshape(-1, 3)
+    return Rotation.from_euler("ZYZ", angles).as_matrix(), np.tile(np.repeat(weights, n), n)
 
 
 def main(folder="figures"):

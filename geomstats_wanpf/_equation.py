@@ -112,6 +112,11 @@ class Equation:
         """Evaluations for one value of the log density with a cheap gradient."""
         return 2 if self._scalar is not None and self._scalar.numerical else 1
 
+    @property
+    def slope_cost(self) -> int:
+        """The same, with the whole gradient."""
+        return 1 + 2 * self.geometry.size * (self.cheap_slope_cost - 1)
+
     @torch.no_grad()
     def fingerprints(self, x: Tensor, conditions: Tensor) -> dict[str, Tensor]:
         """The values of each of the user's functions, by name."""

@@ -232,8 +232,9 @@ class PointFunction:
             return values, self._numerical_slope(x, conditions)
         # Batch by batch, so that only one batch's graph is held at a time.
         parts = [self._with_autograd(*batch) for batch in self._budget.batches(x, conditions)]
-        values, slopes = zip(*parts, strict=True)
-        return parts[0] if len(parts) == 1 else (torch.cat(values), torch.cat(slopes))
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def with_cheap_slope(
         self, x: Tensor, conditions: Tensor, random: Random

@@ -106,8 +106,9 @@ def simulate(
         "diffusion": diffusion,
         "sigma": sigma,
         "fractional_order": fractional_order,
+        "training": None,
     }
-    equation = build_equation(noise_metric, box, place, given)
+    equation = build_equation(noise_metric, box, place, given, False)
     equation.require_smooth()
     at, random = (
         box.read(0.0, parameters, n, place).detach(),

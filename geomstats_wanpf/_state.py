@@ -15,10 +15,10 @@ from ._generators.mixture import Mixture
 from ._geometry.metrics import Metric
 from ._importance.correction import Correction
 from ._importance.normalizer import Normalizer
+from ._importance.planning import correction_of
 from ._particles.initial import Initial
 from ._random import Random
 from ._training.fitting import stand_in
-from ._training.gibbs_fit import correction_of
 from ._training.result import Fit
 
 

@@ -4,6 +4,7 @@ from functools import cache
 import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 
+from benchmarks.brought_problems import BROUGHT
 from benchmarks.moving_problems import FAMILIES, TRANSIENT
 from benchmarks.steady_problems import PROBLEMS
 from examples.nanomagnet import fitted_magnet
@@ -23,14 +24,14 @@ def sampler_for(space, **arguments):
 @cache
 def solved(name):
     """A reference problem, and a sampler fitted to it on defaults."""
-    problem = {**PROBLEMS, **TRANSIENT, **FAMILIES}[name]()
+    problem = {**PROBLEMS, **BROUGHT, **TRANSIENT, **FAMILIES}[name]()
     if name in FITTED_BY_EXAMPLES:
         return problem, FITTED_BY_EXAMPLES[name]()
     return problem, sampler_for(problem.space, **problem.arguments).fit()
 
 
-def rough_fit(space=S2, **arguments):
-    """A quick fit, for tests that do not look at accuracy."""
+def quick_fit(space=S2, **arguments):
+    """A cheap fit, for tests that do not look at accuracy."""
     arguments.setdefault("training", Training(n_steps=10, pilot_effort=0.1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -13,6 +13,7 @@ LIMITS = {
     "inverse_shear": 3,
     "nanomagnet": 0.01,
     "own_surface": 0.008,
+    "registration": 0.015,
     "rods_family": 0.005,
     "rods_in_shear": 1e-4,
     "rotation_posterior": 0.005,

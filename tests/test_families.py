@@ -5,7 +5,7 @@ import torch
 from benchmarks import exact, steady_problems
 from geomstats_wanpf import WANPFSampler
 
-from .helpers import S2, assert_follows, rough_fit, solved
+from .helpers import S2, assert_follows, quick_fit, solved
 
 RODS, WELL = "rods, Pe 0 to 50", "double well, tilt -0.2 to 0.2"
 
@@ -71,7 +71,7 @@ def test_the_derivative_of_a_share_is_never_partial():
 
 
 def test_densities_over_a_range_of_temperatures():
-    sampler = rough_fit(
+    sampler = quick_fit(
         potential=lambda x: -x[:, 0],
         sigma=lambda heat: (2 * heat) ** 0.5,
         parameters={"heat": (0.05, 5)},

@@ -21,11 +21,11 @@ from sklearn.exceptions import NotFittedError
 from benchmarks.spaces import Ellipsoid
 from geomstats_wanpf import ConvergenceWarning, Training, WANPFSampler
 
-from .helpers import S2, rough_fit, solved
+from .helpers import S2, quick_fit, solved
 
 
 def test_the_same_seed_gives_the_same_points():
-    first, second, other = (rough_fit(random_state=seed) for seed in (3, 3, 4))
+    first, second, other = (quick_fit(random_state=seed) for seed in (3, 3, 4))
     x = first.sample(50)
     assert np.array_equal(x, second.sample(50))
     assert not np.array_equal(x, first.sample(50)) and not np.array_equal(x, other.sample(50))
@@ -93,7 +93,7 @@ def test_use_before_fit():
 
 
 def test_parameters_and_clone():
-    sampler = rough_fit(sigma=0.3)
+    sampler = quick_fit(sigma=0.3)
     twin = clone(sampler)
     assert twin.get_params()["sigma"] == 0.3 and not hasattr(twin, "report_")
     assert twin.set_params(sigma=2).sigma == 2 and sampler.sigma == 0.3
@@ -123,7 +123,7 @@ def test_global_state_is_left_alone():
         return streams, torch.get_default_dtype(), torch.get_num_threads(), logging.root.level
 
     space, before = Ellipsoid(), snapshot()
-    rough_fit(space, log_density=lambda x: x[:, 0], random_state=None).sample(10, refine=1)
+    quick_fit(space, log_density=lambda x: x[:, 0], random_state=None).sample(10, refine=1)
     assert snapshot() == before
 
 
@@ -134,9 +134,9 @@ def test_import_is_light():
 
 def test_fit_under_no_grad_and_progress_bar(capsys):
     with torch.no_grad():
-        rough_fit(log_density=lambda x: x[:, 0])
+        quick_fit(log_density=lambda x: x[:, 0])
     assert capsys.readouterr().err == ""
-    rough_fit(verbose=True)
+    quick_fit(verbose=True)
     assert "training" in capsys.readouterr().err
 
 

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.spaces import torus
 from geomstats_wanpf import plot
 
-from .helpers import NORTH, rough_fit, solved
+from .helpers import NORTH, quick_fit, solved
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +32,7 @@ def test_the_five_panels_and_the_diagnostics(tmp_path):
 
 
 def test_tori_and_marginals():
-    sampler = rough_fit(torus(3))
+    sampler = quick_fit(torus(3))
     assert [ax.get_ylabel() for ax in plot.angle_pairs(sampler)] == [
         "angle 1",
         "angle 2",
@@ -48,7 +48,7 @@ def test_tori_and_marginals():
 
 
 def test_in_time(tmp_path):
-    sampler = rough_fit(initial=NORTH, end_time=1.0)
+    sampler = quick_fit(initial=NORTH, end_time=1.0)
     assert plot.snapshots(sampler)[-1].get_title() == "t = 1"
     line = plot.moments(sampler, lambda x: x[:, 2], times=[0, 0.5, 1]).lines[0]
     assert line.get_ydata() == pytest.approx(np.exp([0, -0.5, -1]), abs=0.05)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import exact, moving_problems
+from benchmarks.brought_problems import BROUGHT
 from benchmarks.spectral import Spectral
 from benchmarks.steady_problems import PROBLEMS, on_numpy, second_order, shear
 
@@ -39,6 +40,21 @@ def test_means(name):
 @pytest.mark.parametrize("name", LOG_Z)
 def test_normalisers(name):
     assert PROBLEMS[name]().log_z() == pytest.approx(LOG_Z[name], abs=1e-5)
+
+
+BROUGHT_LOG_Z = {
+    "2-degree cap": -5.565531,
+    "staircase": 3.115849,
+    "clipped": 0.937962,
+    "four modes": 10.921586,
+    "curve on S2": 799.3469,
+    "24 peaks": 756.6355,
+}
+
+
+@pytest.mark.parametrize("name", BROUGHT_LOG_Z)
+def test_normalisers_of_brought_densities(name):
+    assert BROUGHT[name]().log_z() == pytest.approx(BROUGHT_LOG_Z[name], abs=2e-4)
 
 
 def test_start_up_of_shear():

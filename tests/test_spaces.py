@@ -24,7 +24,7 @@ from geomstats_wanpf import (
     register,
 )
 
-from .helpers import S2, assert_follows, rough_fit, solved
+from .helpers import S2, assert_follows, quick_fit, solved
 
 REFUSED = [
     ("euclidean.Euclidean", (3,), "not compact"),
@@ -161,7 +161,7 @@ def test_the_uniform_law_of_a_level_set_is_its_area():
 
 def test_the_normaliser_on_a_curve():
     ellipse = from_constraint(lambda x: x[:, 0] ** 2 / 4 + x[:, 1] ** 2 - 1, [2, 0])
-    sampler = rough_fit(ellipse, log_density=lambda x: 5 * x[:, 0])
+    sampler = quick_fit(ellipse, log_density=lambda x: 5 * x[:, 0])
     a = np.linspace(0, 2 * np.pi, 500, endpoint=False)
     z = 2 * np.pi * np.mean(np.exp(10 * np.cos(a)) * np.hypot(2 * np.sin(a), np.cos(a)))
     assert sampler.log_normalizer_ == pytest.approx(np.log(z), abs=0.01)
@@ -179,7 +179,7 @@ def test_the_normaliser_on_a_curve():
     ids=lambda space: type(space).__name__,
 )
 def test_samples_of_composite_spaces_belong(space):
-    x = rough_fit(space).sample(500)
+    x = quick_fit(space).sample(500)
     assert gs.is_array(x) and x.dtype == gs.float64 and tuple(x.shape) == (500, *space.shape)
     assert all(space.belongs(x))
 

@@ -12,10 +12,10 @@ from geomstats.geometry.stiefel import Stiefel
 
 from benchmarks import exact
 from benchmarks.spaces import Ellipsoid, torus
-from benchmarks.steady_problems import unit_vectors
+from benchmarks.steady_problems import PROBLEMS, unit_vectors
 from geomstats_wanpf import FileFormatError, Training, load
 
-from .helpers import NORTH, S2, rough_fit
+from .helpers import NORTH, S2, assert_follows, quick_fit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PAPER = Training.paper(n_steps=5, pilot_effort=0.1)
@@ -32,23 +32,23 @@ def path(tmp_path):
 
 @pytest.fixture(scope="module")
 def sampler():
-    return rough_fit(log_density=tilt)
+    return quick_fit(log_density=tilt)
 
 
 CASES = {
-    "torus": (lambda: rough_fit(torus(2)), {}),
-    "frames": (lambda: rough_fit(Stiefel(4, 2), metric="space"), {}),
-    "subspaces": (lambda: rough_fit(Grassmannian(3, 1)), {}),
-    "product": (lambda: rough_fit(ProductManifold([S2, SpecialOrthogonal(3)])), {}),
-    "paper": (lambda: rough_fit(training=PAPER), {}),
+    "torus": (lambda: quick_fit(torus(2)), {}),
+    "frames": (lambda: quick_fit(Stiefel(4, 2), metric="space"), {}),
+    "subspaces": (lambda: quick_fit(Grassmannian(3, 1)), {}),
+    "product": (lambda: quick_fit(ProductManifold([S2, SpecialOrthogonal(3)])), {}),
+    "paper": (lambda: quick_fit(training=PAPER), {}),
     "family": (
-        lambda: rough_fit(sigma=lambda k: k, parameters={"k": (1, 2)}),
+        lambda: quick_fit(sigma=lambda k: k, parameters={"k": (1, 2)}),
         {"parameters": {"k": 1.3}},
     ),
-    "from a point": (lambda: rough_fit(initial=NORTH, end_time=0.2), {"t": 0.1}),
-    "from uniform": (lambda: rough_fit(initial="uniform", end_time=0.2), {"t": 0.0}),
-    "from a sampler": (lambda: rough_fit(initial=rough_fit(), end_time=0.2), {"t": 0.0}),
-    "paper in time": (lambda: rough_fit(initial=NORTH, end_time=0.2, training=PAPER), {"t": 0.1}),
+    "from a point": (lambda: quick_fit(initial=NORTH, end_time=0.2), {"t": 0.1}),
+    "from uniform": (lambda: quick_fit(initial="uniform", end_time=0.2), {"t": 0.0}),
+    "from a sampler": (lambda: quick_fit(initial=quick_fit(), end_time=0.2), {"t": 0.0}),
+    "paper in time": (lambda: quick_fit(initial=NORTH, end_time=0.2, training=PAPER), {"t": 0.1}),
 }
 
 
@@ -83,7 +83,7 @@ def test_functions_are_asked_for_by_name_and_checked(sampler, path):
 
 
 def test_an_initial_function_is_needed_at_time_zero_only(path):
-    rough_fit(initial=lambda n: unit_vectors(n, 3, 0), end_time=0.2).save(path)
+    quick_fit(initial=lambda n: unit_vectors(n, 3, 0), end_time=0.2).save(path)
     assert load(path).sample(3, t=0.1).shape == (3, 3)
     with pytest.raises(ValueError, match="initial="):
         load(path).sample(3, t=0)
@@ -91,7 +91,7 @@ def test_an_initial_function_is_needed_at_time_zero_only(path):
 
 
 def test_a_users_space_is_asked_for_and_checked(path):
-    first = rough_fit(Ellipsoid())
+    first = quick_fit(Ellipsoid())
     first.save(path)
     with pytest.raises(ValueError, match="space="):
         load(path)
@@ -113,7 +113,7 @@ def test_damaged_foreign_and_newer_files(sampler, path):
         (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
         (safetensors.torch.save(tensors), "not a sampler"),
         (
-            safetensors.torch.save(tensors, {"format": "geomstats_wanpf", "format_version": "2"}),
+            safetensors.torch.save(tensors, {"format": "geomstats_wanpf", "format_version": "3"}),
             "Upgrade",
         ),
     ]
@@ -154,3 +154,70 @@ def test_version_1_transient_family_on_a_product():
     sampler = load(FIXTURES / "v1_transient.safetensors")
     x = sampler.sample(200_000, t=0.7, parameters={"noise": 0.9}, random_state=0)
     assert x[:, :, 0].mean(0) == pytest.approx([np.exp(-0.81 * 0.35)] * 2, abs=0.005)
+
+
+def walled(x):
+    return (x[:, 2] > 0).double().log() + x[:, 0]
+
+
+#: What each fixture needs to be loaded, and to be sampled.
+RELEASED = {
+    "v1_steady": ({}, {}),
+    "v1_driven": ({}, {}),
+    "v1_rotations": ({}, {}),
+    "v1_many_axes": ({}, {}),
+    "v1_high_dimension": ({}, {}),
+    "v1_paper": ({}, {}),
+    "v1_surface": ({"space": Ellipsoid()}, {}),
+    "v1_transient": ({}, {"t": 0.7, "parameters": {"noise": 0.9}}),
+    "v1_from_sampler": ({}, {"t": np.linspace(0, 0.3, 20_000)}),
+    "v2_walled": ({"log_density": walled}, {}),
+    "v2_chain": ({}, {"exact": False}),
+    "v2_rotations": ({}, {"exact": False}),
+    "v2_subspaces": ({}, {"exact": False}),
+    "v2_high_dimension": ({}, {"exact": False}),
+    "v2_surface": ({"space": Ellipsoid()}, {"exact": False}),
+    "v2_transient": ({}, {"t": 0.7, "parameters": {"noise": 0.9}}),
+}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_released_files_draw_the_points_that_their_release_drew(name, path):
+    arguments, at = RELEASED[name]
+    expected = safetensors.torch.load_file(FIXTURES / f"{name[:2]}_points.safetensors")[name]
+    load(FIXTURES / f"{name}.safetensors", **arguments).save(path)
+    for file in (FIXTURES / f"{name}.safetensors", path):
+        x = load(file, **arguments).sample(20_000, random_state=7, **at)[::2500]
+        assert x == pytest.approx(expected.numpy(), abs=1e-4)
+
+
+def test_version_1_gibbs_laws_gain_exact_draws(path):
+    sampler = load(FIXTURES / "v1_steady.safetensors", log_density=tilt)
+    x = sampler.sample(100_000, exact=True, random_state=0)
+    assert exact.zonal(3, lambda s: 2 * s)[0].distance(x[:, :1]) < 0.006
+    assert sampler.expectation(tilt).value == pytest.approx(2 / np.tanh(2) - 1, abs=1e-4)
+    sampler.save(path)
+    again = load(path, log_density=tilt).sample(100_000, exact=True, random_state=0)
+    assert np.array_equal(x, again)
+
+
+@pytest.mark.parametrize("name", ["v1_steady", "v1_driven"])
+def test_version_1_goes_on_training(name):
+    problem = PROBLEMS["S2 k=2" if name == "v1_steady" else "rods Pe=10"]()
+    functions = {key: value for key, value in problem.arguments.items() if callable(value)}
+    sampler = load(FIXTURES / f"{name}.safetensors", **functions)
+    n_steps = sampler.report_.n_steps
+    if name == "v1_driven":
+        with pytest.raises(ValueError, match="resume=True"):
+            sampler.log_prob(NORTH)
+    assert_follows(problem, sampler.set_params(training=None).fit(resume=True))
+    assert sampler.report_.n_steps > n_steps and np.isfinite(sampler.log_prob(NORTH))
+
+
+def test_a_smooth_corrected_law_still_draws_without_its_function(path):
+    sampler = quick_fit(log_density=tilt, training=Training(tolerance=1e-4))
+    sampler.save(path)
+    assert sampler.report_.corrected
+    with pytest.warns(UserWarning, match="raw.*log_density"):
+        x = load(path).sample(9, random_state=0)
+    assert np.array_equal(x, sampler.sample(9, exact=False, random_state=0))

@@ -1,12 +1,15 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 from benchmarks.moving_problems import TRANSIENT
+from benchmarks.spectral import Spectral
 from benchmarks.steady_problems import unit_vectors
 from geomstats_wanpf import ConvergenceWarning, Training, TransientWANPFSampler
 
-from .helpers import NORTH, S2, assert_follows, rough_fit, sampler_for, solved
+from .helpers import NORTH, S2, assert_follows, quick_fit, sampler_for, solved
 
 
 @pytest.mark.parametrize("name", ["heat S2", "nanomagnet", "turning field"])
@@ -15,6 +18,19 @@ def test_reference_problem(name):
     for at, law in problem.solve():
         assert_follows(problem, sampler, law, 0.03, 0.02, 200_000, **at)
     assert S2.belongs(sampler.sample(1000, t=np.linspace(0, sampler.end_time, 1000))).all()
+
+
+def test_log_prob_in_time():
+    sampler, times = solved("heat S2")[1], [0.1, 0.7, 2.0]
+    solver = Spectral(24, 1.0)
+    for t, coefficients in zip(times, solver.evolve([], np.array(NORTH), times), strict=True):
+        assert solver.total_variation(coefficients, partial(sampler.log_prob, t=t)) < 0.03
+    each = [sampler.log_prob(NORTH, t=t) for t in times]
+    assert sampler.log_prob([NORTH] * 3, t=times) == pytest.approx(each, abs=1e-4)
+    with pytest.raises(ValueError, match="no density"):
+        sampler.log_prob(NORTH, t=0)
+    with pytest.raises(ValueError, match="exact=True.*in time"):
+        sampler.sample(t=1, exact=True)
 
 
 def test_the_slowest_rate_of_the_nanomagnet():
@@ -37,7 +53,7 @@ def test_each_kind_of_initial():
         (steady, np.array([1 / np.tanh(2) - 0.5, 0, 0])),
     ]
     for initial, mean in kinds:
-        sampler = rough_fit(
+        sampler = quick_fit(
             initial=initial, end_time=0.5, training=Training(n_steps=30, pilot_effort=0.3)
         )
         for t in (0.0, 0.31):
@@ -91,7 +107,7 @@ def test_a_starved_fit_warns_and_names_the_time(training):
 
 
 def test_the_papers_loss_learns_to_spread():
-    sampler = rough_fit(
+    sampler = quick_fit(
         initial=NORTH, end_time=1.0, training=Training.paper(n_steps=500, pilot_effort=0.1)
     )
     assert sampler.sample(20_000, t=1.0)[:, 2].mean() == pytest.approx(np.exp(-1), abs=0.15)

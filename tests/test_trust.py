@@ -9,9 +9,10 @@ import torch
 from scipy import stats
 
 from benchmarks import steady_problems
+from benchmarks.spectral import Spectral
 from geomstats_wanpf import ConvergenceWarning, NotGibbsError, Training, WANPFSampler
 
-from .helpers import S2, assert_follows, rough_fit, sampler_for, solved
+from .helpers import S2, assert_follows, quick_fit, sampler_for, solved
 
 STARVED = Training(n_steps=0, n_components=1)
 
@@ -69,7 +70,7 @@ def test_expectation_keeps_the_observables_shape():
 @pytest.mark.parametrize("name", ["S9 k=10", "tilted well", "T2 coupled"])
 def test_log_normalizer(name):
     problem = steady_problems.PROBLEMS[name]()
-    sampler = rough_fit(problem.space, **problem.arguments)
+    sampler = quick_fit(problem.space, **problem.arguments)
     assert (
         abs(sampler.log_normalizer_ - problem.log_z()) < 4 * sampler.log_normalizer_error_ < 0.011
     )
@@ -84,13 +85,21 @@ def test_log_prob():
         sampler.log_prob(2 * x)
 
 
+@pytest.mark.parametrize(("name", "limit"), [("rods Pe=10", 0.01), ("rods Pe=100", 0.03)])
+def test_log_prob_under_a_drift(name, limit):
+    problem, sampler = solved(name)
+    solver = Spectral(40, problem.arguments["sigma"])
+    coefficients = solver.steady(steady_problems.on_numpy(problem.arguments["drift"]))
+    assert solver.total_variation(coefficients, sampler.log_prob) < limit
+
+
 @pytest.mark.parametrize(
     "name", ["S2 k=2", "T2 coupled", "Stiefel(5,2)", "Grassmannian(3,1)", "weighted ring"]
 )
 def test_refine_turns_a_poor_fit_into_the_exact_law(name):
     problem, n = steady_problems.PROBLEMS[name](), 20_000
     training = Training(n_steps=0, n_components=4 if "ring" in name else 1, pilot_effort=0.1)
-    sampler = rough_fit(problem.space, **problem.arguments, training=training)
+    sampler = quick_fit(problem.space, **problem.arguments, training=training)
     assert_follows(problem, sampler, limit=4 / n**0.5, distance=2 / n**0.5, n=n, refine=20)
     assert problem.space.belongs(sampler.sample(500, refine=2)).all()
 
@@ -99,7 +108,6 @@ def test_other_laws_refuse_what_needs_a_density():
     sampler = solved("rods Pe=10")[1]
     for use in (
         lambda: sampler.log_normalizer_,
-        lambda: sampler.log_prob([1, 0, 0]),
         lambda: sampler.sample(refine=1),
     ):
         with pytest.raises(NotGibbsError, match="a drift"):
@@ -111,7 +119,7 @@ def test_a_fault_keeps_the_best_state(fault):
     problem, calls = steady_problems.von_mises_fisher(2, 2), itertools.count()
 
     def log_density(x):
-        if x.grad_fn is not None and len(x) >= 1024 and next(calls) == 330:
+        if len(x) == 1024 and next(calls) == 20:
             raise fault
         return 2 * x[:, 0]
 
@@ -126,7 +134,7 @@ def test_a_fault_keeps_the_best_state(fault):
 
 
 def test_a_refit_that_is_refused_keeps_the_old_fit():
-    sampler = rough_fit()
+    sampler = quick_fit()
     before = sampler.sample(5, random_state=0)
     with pytest.raises(ValueError, match="sigma"):
         sampler.set_params(sigma=0).fit()

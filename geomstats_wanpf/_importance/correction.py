@@ -31,6 +31,8 @@ class Correction:
     """What the check learnt of the weights law / proposal, divided by Z."""
 
     mixture: Mixture
+    #: Those of the `Proposal`.
+    shares: Tensor
     normalizer: Normalizer
     #: Whether the density has jumps or walls.
     rough: bool
@@ -46,16 +48,27 @@ class Correction:
         When a weight above the bound turns up, the bound rises, and earlier draws whose levels no
         longer pass are made again (Caffo, Booth and Davison 2002).
         """
-        proposal, unit = Proposal(equation, self.mixture), equation.box.to_unit(at)
+        proposal, unit = (
+            Proposal(equation, self.mixture, shares=self.shares),
+            equation.box.to_unit(at),
+        )
         log_z = self.normalizer(unit)[:, 0].expand(len(points))
         levels = torch.full_like(log_z, -math.inf)
         bound, beyond, n_proposed, patience = min(self.log_bound, LOG_CAP), 0.0, 0, _Patience()
         while len(pending := (levels <= bound).nonzero()[:, 0]):
             for rows in pending.split(proposal.chunk(len(at) > 1)):
-                draws = proposal.draw(len(rows), unit[rows] if len(at) > 1 else unit, random)
-                log_weights = draws.log_weights - log_z[rows]
-                levels[rows] = log_weights - (1 - random.uniform(len(rows))).log()
-                points[rows] = draws.x.to(points)
+                here = at[rows] if len(at) > 1 else at
+                x, _, found = proposal.points(len(rows), equation.box.to_unit(here), random)
+                log_law = equation.log_density(x, here) - log_z[rows]
+                log_luck = -(1 - random.uniform(len(rows))).log()
+                # The proposal's density is costly, and its floor alone rejects many points.
+                hopeful = found & (log_law + log_luck - proposal.log_floor > bound)
+                log_weights = torch.full_like(log_law, -math.inf)
+                if hopeful.any():
+                    places = unit[rows[hopeful]] if len(at) > 1 else unit
+                    log_proposal = proposal.log_densities(x[hopeful], places)[0]
+                    log_weights[hopeful] = log_law[hopeful] - log_proposal
+                levels[rows], points[rows] = log_weights + log_luck, x.to(points)
                 bound = min(max(bound, float(log_weights.max())), LOG_CAP)
                 beyond += float((log_weights.exp() - math.exp(LOG_CAP)).clamp(min=0).sum())
                 n_proposed += len(rows)

@@ -12,25 +12,32 @@ from .._equation import Equation
 from .._generators.mixture import Mixture, log_gaussian
 from .._random import Random
 
-#: Each part's share of the draws, and how far it widens the noise, over the root of the dimension.
-_WIDENINGS = ((0.88, 0.0), (0.09, 0.9), (0.03, 3.0))
-#: The share of uniform draws, where the volume is known.
-_UNIFORM_SHARE = 0.02
+#: How far the first three parts widen the noise, over the root of the dimension. The fourth part
+#: is the uniform law, where the volume is known.
+_WIDENINGS = (0.0, 0.9, 3.0)
+_UNIFORM = len(_WIDENINGS)
+_SHARES = (0.86, 0.09, 0.03, 0.02)
 #: The share of draws around peaks, when there are any.
 _PEAK_SHARE = 0.2
+_CHUNK_POINTS, _CHUNK_ENTRIES = 2**15, 2**21
 
 
 @dataclass
 class Draws:
-    """Independent points, with three log densities. Only the law's is not normalised."""
+    """Independent points, with log densities. Only the law's is not normalised."""
 
     x: Tensor
     log_law: Tensor
     #: Infinite where the noise fell outside a partial chart, so that the point weighs nothing.
     log_proposal: Tensor
-    log_generator: Tensor
+    #: (n, 4): those of the proposal's parts.
+    log_parts: Tensor
     #: Which points are the generator's own, and neither widened nor uniform.
     raw: Tensor
+
+    @property
+    def log_generator(self) -> Tensor:
+        return self.log_parts[:, 0]
 
     @property
     def log_weights(self) -> Tensor:
@@ -42,57 +49,74 @@ class Draws:
 
 
 class Proposal:
-    """Mostly the generator; the rest from wider noise, the uniform law, and any ``peaks``."""
+    """The generator, two widened copies and the uniform law, in ``shares``; and any ``peaks``."""
 
-    def __init__(self, equation: Equation, mixture: Mixture, peaks: Mixture | None = None) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        mixture: Mixture,
+        peaks: Mixture | None = None,
+        shares: Tensor | None = None,
+    ) -> None:
         self._equation, self._mixture, self._peaks = equation, mixture, peaks
         self._geometry = geometry = equation.geometry
-        self._scales = [1 + widening / math.sqrt(geometry.dim) for _, widening in _WIDENINGS]
-        uniform = 0.0 if geometry.log_volume is None else _UNIFORM_SHARE
-        around_peaks = 0.0 if peaks is None else _PEAK_SHARE
-        own = [share * (1 - uniform - around_peaks) for share, _ in _WIDENINGS]
-        self._shares = [*own, uniform, around_peaks]
+        self._scales = [1 + widening / math.sqrt(geometry.dim) for widening in _WIDENINGS]
+        self._log_uniform = -math.inf if geometry.log_volume is None else -geometry.log_volume
+        if shares is None:
+            shares = mixture.roots.new_tensor(_SHARES)
+            shares[_UNIFORM] *= geometry.log_volume is not None
+        self.shares = shares / shares.sum()
+        around_peaks = self.shares.new_tensor([0.0 if peaks is None else _PEAK_SHARE])
+        self._all_shares = torch.cat([(1 - around_peaks) * self.shares, around_peaks])
+        #: The density is nowhere less than this.
+        self.log_floor = float(self._all_shares[_UNIFORM].log()) + self._log_uniform
 
     def _own(self, unit: Tensor) -> Tensor:
         """A mixture that was fitted at one place of a box has no conditions."""
         return unit if self._mixture.spline.intervals else unit[:1, :0]
 
     def _draw_part(self, part: int, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        if part < len(self._scales):
+        if part < _UNIFORM:
             return self._mixture.attempt(n, self._own(unit), random, self._scales[part])[::2]
-        if part == len(self._scales) or self._peaks is None:
+        if part == _UNIFORM or self._peaks is None:
             return self._geometry.seeds(n, random), unit.new_ones(n, dtype=torch.bool)
         return self._peaks.attempt(n, unit[:1, :0], random)[::2]
 
-    def log_densities(self, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the log densities of the proposal, and of the generator alone."""
-        dim = self._geometry.dim
-        chunks = [
-            torch.stack([(log_gaussian(squares, dim, s) + rest).logsumexp(0) for s in self._scales])
-            for squares, rest in self._mixture.preimages(x, self._own(unit))
-        ]
-        parts = list(torch.cat(chunks, 1))
-        parts.append(torch.full_like(parts[0], -(self._geometry.log_volume or 0.0)))
-        if self._peaks is not None:
-            parts.append(self._peaks.log_density(x, unit[:1, :0]))
-        log_shares = x.new_tensor(self._shares[: len(parts)]).log()[:, None]
-        return (torch.stack(parts) + log_shares).logsumexp(0), parts[0]
-
-    @torch.no_grad()
-    def draw(self, n: int, unit: Tensor, random: Random) -> Draws:
-        """Draw n points at places (1 or n, C), and evaluate the law there."""
-        parts = random.choose(unit.new_tensor(self._shares), n)
+    def points(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor, Tensor]:
+        """Return n points at places (1 or n, C), their parts, and a mask of those that exist."""
+        parts = random.choose(self._all_shares, n)
         x, found = unit.new_empty(n, self._geometry.size), torch.empty_like(parts, dtype=torch.bool)
         for part in parts.unique().tolist():
             rows = (parts == part).nonzero()[:, 0]
             here = unit[rows] if len(unit) > 1 else unit
             x[rows], found[rows] = self._draw_part(part, len(rows), here, random)
-        x = self._geometry.polish(x)
-        log_proposal, log_generator = self.log_densities(x, unit)
-        found &= log_proposal.isfinite()
-        log_law = self._equation.log_density(x, self._equation.box.from_unit(unit))
-        log_proposal = log_proposal.masked_fill(~found, math.inf)
-        return Draws(x, log_law, log_proposal, log_generator, found & (parts == 0))
+        return self._geometry.polish(x), parts, found
+
+    def log_densities(self, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density (n,), infinite where no part reaches, and the parts' (n, 4)."""
+        dim = self._geometry.dim
+        chunks = [
+            torch.stack([(log_gaussian(squares, dim, s) + rest).logsumexp(0) for s in self._scales])
+            for squares, rest in self._mixture.preimages(x, self._own(unit))
+        ]
+        parts = [*torch.cat(chunks, 1), x.new_full((len(x),), self._log_uniform)]
+        if self._peaks is not None:
+            parts.append(self._peaks.log_density(x, unit[:1, :0]))
+        table = torch.stack(parts)
+        total = (table + self._all_shares[: len(parts), None].log()).logsumexp(0)
+        return total.masked_fill(~total.isfinite(), math.inf), table[: len(_SHARES)].T
+
+    @torch.no_grad()
+    def draw(self, n: int, unit: Tensor, random: Random) -> Draws:
+        """Draw n points at one place (1, C), and evaluate the law there."""
+        chunks = []
+        for start in range(0, n, self.chunk(False)):
+            x, parts, found = self.points(min(self.chunk(False), n - start), unit, random)
+            log_proposal, log_parts = self.log_densities(x, unit)
+            log_law = self._equation.log_density(x, self._equation.box.from_unit(unit))
+            log_proposal = log_proposal.masked_fill(~found, math.inf)
+            chunks.append((x, log_law, log_proposal, log_parts, found & (parts == 0)))
+        return Draws(*(torch.cat(column) for column in zip(*chunks, strict=True)))
 
     def log_weights(self, n: int, unit: Tensor, random: Random) -> Tensor:
         """The log weights of n new points at one place, which are not kept."""
@@ -102,4 +126,4 @@ class Proposal:
 
     def chunk(self, per_draw: bool) -> int:
         """How many points to draw at a time."""
-        return max(256, min(2**15, 2**21 // self._mixture.row_width(per_draw)))
+        return max(256, min(_CHUNK_POINTS, _CHUNK_ENTRIES // self._mixture.row_width(per_draw)))

@@ -1,5 +1,6 @@
 """Draws of a fitted sampler: raw, corrected, or refined by Metropolis steps."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._particles.refiner import Refiner
 from .._random import Random
 from .._state import State
+from .._training.report import ERROR_LIMIT
 
 _CHUNK_ENTRIES = 2**19
 
@@ -40,6 +42,21 @@ def _allowed_draws(state: State, n: int, at: Tensor, random: Random) -> Tensor:
     return state.correction(feature).inside(draw, n, state.require_gibbs(feature), at)
 
 
+def _corrected_by_default(state: State) -> bool:
+    """A loaded sampler that lacks its function still draws, if raw draws are within the limit."""
+    report = state.fit.report
+    usable = not report.rough and report.raw_error <= ERROR_LIMIT
+    if report.corrected and usable and state.equation is None:
+        warnings.warn(
+            f"These draws are raw, with an estimated error of {report.raw_error:.3f} standard "
+            f"deviations. To correct them, load the sampler with your {' and '.join(state.missing)}"
+            "; to take them as they are, pass exact=False.",
+            stacklevel=6,
+        )
+        return False
+    return report.corrected
+
+
 @torch.no_grad()
 def draws(
     state: State, n: int, at: Tensor, random: Random, exact: Any = None, n_steps: int = 0
@@ -49,14 +66,14 @@ def draws(
         raise ValueError(f"exact must be None, True or False; got {exact!r}.")
     generator, report = state.fit.generator, state.fit.report
     feature = "exact=True" if exact else "Sampling this law, whose draws are corrected,"
-    corrected = report.corrected if exact is None else exact
+    corrected = _corrected_by_default(state) if exact is None else exact
     correction = state.correction(feature) if corrected else None
     equation = state.require_gibbs("refine") if n_steps else None
     # NumPy asks the system for huge pages, which makes a large result much quicker to fill.
     points = torch.from_numpy(np.empty((n, generator.geometry.size)))
     if not n:
         return points
-    refiner = equation and Refiner(equation, generator, at, report.rough, random)
+    refiner = Refiner(equation, generator, at, report.rough, random) if equation else None
     if correction is not None:
         correction.fill(points, state.require_gibbs(feature), at, random)
     chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))

@@ -12,23 +12,28 @@ from torch import Tensor
 
 from .._equation import Equation
 from .._generators.mixture import Mixture
+from .._importance.normalizer import log_mean
 from .._importance.proposal import Draws, Proposal
 from .._importance.weights import effective_size, flattening_power
 from .._random import Random
 from .._roughness import EVALUATIONS_A_SEGMENT, find_jump
-from .gaussians import joined, modes_of, overlaps, refined, round_gaussians
+from .gaussians import FULL_DIM, joined, modes_of, overlaps, refined, round_gaussians
 from .sample import Sample
 from .search import Peaks, Search
-from .selection import COUNTS, Selector, points_for
+from .selection import Selector, points_for
+from .tempering import tempered
 
 #: The power rises until the effective sample is this share of what it was.
 _KEPT_SHARE = 0.4
-#: Below this effective share, the fit has lost the law: the power waits, and weights are flattened.
+#: Below this effective share, the fit has lost the law: chains then take over.
 _LOST = 0.05
-#: Stages in a row that may be lost before the fit is given up; and the most stages in all.
-_PATIENCE, _MOST_STAGES = 4, 200
-#: At full power, stages go on while the effective share grows by this factor.
-_PROGRESS = 1.15
+_MOST_STAGES = 200
+#: At full power, stages go on while the effective share grows by this factor, or until it is good.
+_PROGRESS, _GOOD_SHARE = 1.15, 0.57
+#: With fewer evaluations left than this, another stage would determine nothing.
+_FEWEST_LEFT = 512
+#: Points that chains leave, for each entry of a covariance.
+_POINTS_AN_ENTRY = 8
 #: Earlier stages that are pooled with the newest, beside the scouts.
 _N_POOLED = 2
 _MOST_DRAWS = 2**15
@@ -47,12 +52,23 @@ class Annealed:
     peaks: Peaks
     #: The uniform points that the search began with, weighted by the law.
     scouts: Sample
+    log_z: float
     #: Whether the full power was reached.
     arrived: bool
+    #: Whether the density has jumps or walls.
+    rough: bool
 
 
 def _tempered(draws: Draws, power: float) -> Tensor:
     return (power * draws.log_law - draws.log_proposal).nan_to_num(-math.inf, None, -math.inf)
+
+
+def _divergence(draws: Draws, power: float) -> float:
+    """The Kullback-Leibler divergence of the fit behind the draws from the law at a power."""
+    log_weights = _tempered(draws, power)
+    log_z = log_mean(log_weights)[0]
+    weights, gaps = log_weights.softmax(0), power * draws.log_law - log_z - draws.log_generator
+    return float((weights * gaps)[weights > 0].sum())
 
 
 def next_power(draws: Draws, power: float) -> float:
@@ -83,6 +99,7 @@ class Annealer:
         self._equation, self._effort, self._random, self._tick = equation, effort, random, tick
         self._unit, self._at = unit, equation.box.from_unit(unit)
         self._search = Search(equation, unit, effort, random)
+        self._has_jumps: bool | None = None
         force = partial(equation.force, conditions=self._at)
         self.selector = Selector(equation.geometry, force, random, least)
 
@@ -92,7 +109,7 @@ class Annealer:
         starts = self._search.starts(x, values, steepness)
         peaks = self._search.climb(starts if hints is None else torch.cat([starts, hints]))
         flat = torch.zeros_like(values)
-        return Draws(x, values, flat, flat, flat == 0), peaks
+        return Draws(x, values, flat, flat[:, None], flat == 0), peaks
 
     def run(self, hints: Tensor | None = None) -> Annealed:
         scouts, peaks = self.search(hints)
@@ -102,7 +119,7 @@ class Annealer:
         if several and (further := self._search.further_scouts()) is not None:
             peaks = self._search.climb(self._search.starts(*further))
             found.peaks = peaks.joined(found.peaks).distinct(self._equation.geometry.dim)
-            if len(self._uncovered(found.fit, found.peaks, self._log_z)):
+            if len(self._uncovered(found.fit, found.peaks, found.log_z)):
                 draws = self._draw(found.fit, found.peaks, 1.0)
                 return self._anneal([scouts, draws], 1.0, found.peaks, found.fit.n_components)
         return found
@@ -111,70 +128,89 @@ class Annealer:
         """Search, and weigh draws of a mixture that was fitted before."""
         scouts, peaks = self.search(hints)
         draws = self._draw(mixture, peaks, 1.0)
-        return Annealed(mixture, self._pooled([draws], 1.0), peaks, _weighted(scouts), True)
+        sample, log_z = self._pooled([draws], 1.0), log_mean(draws.log_weights)[0]
+        return Annealed(
+            mixture, sample, peaks, _weighted(scouts), log_z, True, self._is_rough(sample)
+        )
 
     def _draw(self, fit: Mixture, peaks: Peaks, power: float) -> Draws:
         wanted = min(_MOST_DRAWS, 2 * points_for(fit.n_components, fit.geometry.dim))
-        wanted = max(wanted / 2, wanted - points_for(1, 1))
+        wanted = max(wanted // 2, wanted - points_for(1, 1))
         n = self._equation.budget.affordable(self._effort * wanted, 1 / 8)
         proposal = Proposal(self._equation, fit, peaks.gaussians(self._equation, power))
         self._tick()
         return proposal.draw(max(n, 2), self._unit, self._random)
 
-    def _pooled(self, stages: list[Draws], power: float) -> Sample:
-        *earlier, newest = (_tempered(draws, power) for draws in stages)
-        newest = newest * flattening_power(newest, _LOST * _KEPT_SHARE)
-        pairs = zip(stages, [*earlier, newest], strict=True)
-        return Sample.pooled([Sample(d.x, w.softmax(0)) for d, w in pairs if w.isfinite().any()])
+    def _pooled(self, stages: list[Draws], power: float, walked: Sample | None = None) -> Sample:
+        weights = [_tempered(draws, power) for draws in stages]
+        if walked is None:
+            weights[-1] = weights[-1] * flattening_power(weights[-1], _LOST * _KEPT_SHARE)
+        pairs = zip(stages, weights, strict=True)
+        samples = [Sample(d.x, w.softmax(0)) for d, w in pairs if w.isfinite().any()]
+        return Sample.pooled(samples if walked is None else [*samples, walked])
 
     def _uncovered(self, fit: Mixture, peaks: Peaks, log_z: float) -> Peaks:
         lacking = peaks.log_density - log_z - fit.log_density(peaks.x, peaks.x[:1, :0])
         heavy = peaks.log_masses(fit.geometry.dim) - log_z > math.log(_NEGLIGIBLE_WEIGHT)
         return peaks[heavy & (lacking > _UNCOVERED * max(1, fit.geometry.dim / 8))]
 
-    def _covering(self, fit: Mixture, peaks: Peaks, sample: Sample) -> Mixture:
+    def _covering(self, fit: Mixture, peaks: Peaks, sample: Sample, log_z: float) -> Mixture:
         """Add the peaks that are too light to have won a component; drop idle components."""
-        missed = self._uncovered(fit, peaks, self._log_z)
+        missed = self._uncovered(fit, peaks, log_z)
         if len(missed):
-            weights = (missed.log_masses(fit.geometry.dim) - self._log_z).exp().clamp(max=1)
+            weights = (missed.log_masses(fit.geometry.dim) - log_z).exp().clamp(max=1)
             extra = round_gaussians(fit.geometry, missed.x, missed.widths, weights, fit)
             fit = refined(joined([fit, extra]), sample, 2)
         return joined([fit], fit.roots[:, 0].square() > _NEGLIGIBLE_WEIGHT)
 
     def _anneal(self, stages: list[Draws], power: float, peaks: Peaks, count: int) -> Annealed:
-        n_lost, best_share = 0, 0.0
-        for stage in range(_MOST_STAGES):
-            draws = stages[-1]
+        """Raise the power stage by stage, and go on at full power while the fit improves."""
+        best_share, settled, walked = 0.0, False, None
+        for _ in range(_MOST_STAGES):
+            draws, fitted = stages[-1], len(stages) > 1
             share = float(effective_size(_tempered(draws, power))) / len(draws.x)
-            lost = share < _LOST and len(stages) > 1
-            n_lost = n_lost + 1 if lost else 0
-            settled = (
-                power == 1
-                and not lost
-                and (share < _PROGRESS * best_share or share > 1 / _PROGRESS**4)
-            )
-            best_share = share if power == 1 else 0.0
+            room = _divergence(draws, power) if fitted else math.inf
+            lost = fitted and share < _LOST
+            if walked is None and (lost or self._equation.geometry.dim > FULL_DIM):
+                walked = self._walked(self._pooled(stages, power), power)
+                if walked is not None:
+                    stages, power, lost, room = stages[:1], 1.0, False, math.inf
+            else:
+                settled = power == 1 and (share < _PROGRESS * best_share or share > _GOOD_SHARE)
+                best_share = share if power == 1 else 0.0
             power = power if lost else next_power(draws, power)
-            sample = self._pooled(stages, power)
-            first = max([1, *(c for c in COUNTS if c < count)])
-            fit = self.selector.best(sample, first, len(peaks) if power == 1 else count)
+            sample = self._pooled(stages, power, walked)
+            self.selector.rough = self._equation.has_walls or (
+                power == 1 and self._is_rough(sample)
+            )
+            fit = self.selector.best(sample, count, len(peaks) if power == 1 else count, room)
             count = fit.n_components
-            spent = self._equation.budget.left < 8 * points_for(1, 1) / 64
-            if settled or spent or n_lost >= _PATIENCE or stage == _MOST_STAGES - 1:
+            if settled or lost or self._equation.budget.left < _FEWEST_LEFT:
                 break
             stages = [stages[0], *stages[1:][-_N_POOLED:], self._draw(fit, peaks, power)]
-        self._log_z = float(draws.log_weights.logsumexp(0)) - math.log(len(draws.x))
-        fit = self._covering(fit, peaks, sample) if settled else fit
-        return Annealed(fit, sample, peaks, _weighted(stages[0]), power == 1)
+        log_z = log_mean(draws.log_weights)[0]
+        fit = self._covering(fit, peaks, sample, log_z) if settled and not lost else fit
+        return Annealed(
+            fit, sample, peaks, _weighted(stages[0]), log_z, power == 1, self._is_rough(sample)
+        )
 
-    def is_rough(self, found: Annealed) -> bool:
+    def _walked(self, start: Sample, power: float) -> Sample | None:
+        dim, effort = self._equation.geometry.dim, self._effort
+        wanted = points_for(1, dim) if dim > FULL_DIM else _POINTS_AN_ENTRY * dim**2
+        n_points = int(effort * min(_MOST_DRAWS, max(points_for(1, dim), wanted)))
+        arguments = (start, power, n_points, effort, self._random, self._tick)
+        return tempered(self._equation, self._at, *arguments)
+
+    def _is_rough(self, sample: Sample) -> bool:
         """Whether the density jumps or vanishes where the law has mass, or near there."""
-        if not self._equation.has_force:
-            return False
-        if self._equation.has_walls:
-            return True
+        if self._has_jumps is None:
+            known = self._equation.has_walls or not self._equation.has_force
+            self._has_jumps = not known and self._finds_jump(sample)
+        return self._has_jumps or self._equation.has_walls
+
+    def _finds_jump(self, sample: Sample) -> bool:
         n = self._equation.budget.affordable(_N_SEGMENTS, 1 / (8 * EVALUATIONS_A_SEGMENT))
-        starts = found.sample.draw(max(1, n), self._random)
+        starts = sample.draw(max(1, n), self._random)
         # Most segments stay within the law. The others leave it, to meet any wall around it.
         ends = starts.roll(1, 0)
         ends[::4] = self._equation.geometry.seeds(len(ends[::4]), self._random)

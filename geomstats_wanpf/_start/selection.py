@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -20,8 +21,11 @@ from .turns import find_turn
 COUNTS = (1, 3, 8, 24, 64, 128)
 #: Partial charts need this many components to cover a closed surface.
 _LEAST_PARTIAL = 24
-#: More components must gain this log likelihood a dimension; the network makes up a smaller gap.
-_LEAST_GAIN = 0.004
+#: More components must gain this log likelihood, for each dimension and each block of the chart.
+#: The network makes up a smaller gap.
+_GAIN_A_DIMENSION, _GAIN_A_BLOCK = 0.005, 0.03
+#: Draws of a rough law are corrected anyway, and every component slows each of them.
+_ROUGH_FACTOR = 2
 #: A component needs this many effective points for each dimension, and two more.
 _POINTS_A_DIMENSION = 3
 _N_ROUNDS, _N_LAST_ROUNDS = 5, 2
@@ -41,7 +45,15 @@ class Selector:
         self, geometry: Geometry, force: Callable[[Tensor], Tensor], random: Random, least: int = 1
     ) -> None:
         self._geometry, self._force, self._random = geometry, force, random
-        self._least = max(least, 1 if chart_for(geometry).is_global else _LEAST_PARTIAL)
+        chart = chart_for(geometry)
+        #: Whether the law is known to be rough.
+        self.rough = False
+        self._smooth_gain = _GAIN_A_DIMENSION * geometry.dim + _GAIN_A_BLOCK * len(chart.blocks)
+        self._least = max(least, 1 if chart.is_global else _LEAST_PARTIAL)
+
+    @property
+    def _least_gain(self) -> float:
+        return self._smooth_gain * (_ROUGH_FACTOR if self.rough else 1)
 
     def _fitted(self, sample: Sample, cells: Tensor, turn: Turn | None) -> Mixture:
         fit = seeded(self._geometry, sample, cells, turn, self._force, self._random)
@@ -56,10 +68,15 @@ class Selector:
         gains = log_likelihoods(challenger, held.x) - log_likelihoods(fit, held.x)
         gain = held.weights @ gains
         noise = (held.weights * (gains - gain)).norm()
-        return bool(gain > _LEAST_GAIN * self._geometry.dim + noise)
+        return bool(gain > self._least_gain + noise)
 
-    def best(self, sample: Sample, first: int = 1, hint: int = 1) -> Mixture:
-        """Try counts from ``first`` on, until one past ``hint`` brings nothing."""
+    def best(
+        self, sample: Sample, first: int = 1, hint: int = 1, room: float = math.inf
+    ) -> Mixture:
+        """Try counts from ``first`` on, until one past ``hint`` brings nothing.
+
+        ``room`` is the most log likelihood that more components could gain, if that is known.
+        """
         dim = self._geometry.dim
         sample = sample.thinned(points_for(COUNTS[-1], dim), self._random)
         n_held = int(_HELD_OUT * len(sample))
@@ -70,9 +87,14 @@ class Selector:
         if not n_held:
             return fit
         if (turn := find_turn(self._geometry, rest)) is not None:
-            challenger = self.with_count(rest, first, turn)
-            fit = challenger if self._is_better(challenger, fit, held) else fit
-        for count in (count for count in COUNTS if first < count <= most):
+            # A turn may do the work of many components, so the count starts again.
+            for count in sorted({self._least, first}):
+                if not self._is_better(fit, challenger := self.with_count(rest, count, turn), held):
+                    fit, first, room = challenger, count, math.inf if count < first else room
+                    break
+        for count in (
+            count for count in COUNTS if first < count <= most and room > self._least_gain
+        ):
             challenger = self.with_count(rest, count, fit.turn)
             if self._is_better(challenger, fit, held):
                 fit = challenger

@@ -108,9 +108,12 @@ class _Reader:
         if not isinstance(generator, Mixture):
             tensors = self._section("stand_in")
             generator = Mixture.restored(generator.geometry, saved["stand_in"], tensors)
-        normalizer = Normalizer(self._section("correction")["normalizer"])
+        shares, table = (self._section("correction")[name] for name in ("shares", "normalizer"))
         return Correction(
-            generator, normalizer, *(saved[k] for k in ("rough", "log_bound", "excess"))
+            generator,
+            shares,
+            Normalizer(table),
+            *(saved[k] for k in ("rough", "log_bound", "excess")),
         )
 
     def _fit(self, geometry: Geometry) -> Fit:

@@ -25,6 +25,7 @@ def _correction(fit: Fit, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
     if (correction := fit.correction) is None:
         return None
     tensors["correction/normalizer"] = correction.normalizer.table
+    tensors["correction/shares"] = correction.shares
     header = {name: getattr(correction, name) for name in ("rough", "log_bound", "excess")}
     if correction.mixture is not fit.generator:
         header["stand_in"] = _generator(correction.mixture, "stand_in", tensors)

@@ -86,7 +86,7 @@ class Batch:
         return values * signs[..., None, None, None]
 
     def along_paths(self, features: Tensor) -> Tensor:
-        """Join the sides of centred features into rows (S, K m, M), scaled so that R'R is their covariance."""
+        """Join the sides of centred features into rows R (S, K m, M) with R'R their covariance."""
         usual = self.masses.mean(1, keepdim=True)
         scales = self.masses / usual.sqrt().clamp(min=1e-150)
         return (features * scales.to(features)[..., None]).sum(1).flatten(1, 2)

@@ -12,9 +12,8 @@ from .._equation import Equation
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
 from .._grid import checked_places, parameter_grid
-from .._importance.correction import LOG_CAP, Correction
-from .._importance.normalizer import Normalizer, grid_for, log_mean
-from .._importance.proposal import Draws, Proposal
+from .._importance.planning import correction_of
+from .._importance.proposal import Proposal
 from .._random import Random
 from .._start.annealing import Annealed, Annealer
 from .loop import Lesson, train
@@ -29,8 +28,6 @@ from .start import started
 _N_SCALING, _N_HINTS = 4096, 32
 #: Under a cap on evaluations: the share of what is left for the start, and then for training.
 _START_SHARE, _TRAINING_SHARE = 0.6, 0.55
-#: Draws at each node of the table of log Z, for a family.
-_N_NORMALIZING = 2048
 #: A mode's centre is found among draws within this factor of its heaviest.
 _MODE_SPAN = 10.0
 
@@ -47,26 +44,6 @@ _UNCOVERED = (
 )
 
 
-def correction_of(
-    equation: Equation, mixture: Mixture, rough: bool, random: Random, draws: Draws | None = None
-) -> Correction:
-    """Measure the weights that rejection will meet; for one law, ``draws`` may hold them."""
-    grid, proposal = grid_for(len(equation.box), equation.device), Proposal(equation, mixture)
-    n = max(2, equation.budget.affordable(_N_NORMALIZING, 1 / len(grid.unit)))
-    if draws is None or len(equation.box):
-        weights = [proposal.log_weights(n, unit[None], random) for unit in grid.unit]
-        estimates = [log_mean(log_weights) for log_weights in weights]
-        excess = max(float(beyond_cap(log_weights).sum()) for log_weights in weights)
-    else:
-        # The check also drew around peaks, which rejection will not.
-        own = draws.log_law - proposal.log_densities(draws.x, grid.unit)[0]
-        weights, estimates = [own.nan_to_num(-math.inf, -math.inf)], [log_mean(draws.log_weights)]
-        beyond = -(LOG_CAP + estimates[0][0] - own).clamp(max=0).expm1()
-        excess = float(draws.log_weights.softmax(0) @ beyond.nan_to_num(0.0))
-    bound = max(float(w.max()) - log_z for w, (log_z, _) in zip(weights, estimates, strict=True))
-    return Correction(mixture, Normalizer.through(grid, estimates), rough, bound, excess)
-
-
 class GibbsFitter:
     def __init__(
         self, equation: Equation, training: Training, progress: Progress, random: Random
@@ -79,15 +56,18 @@ class GibbsFitter:
         effort, budget = self._training.pilot_effort, self._equation.budget
         fit, arrived = self._attempt(effort, 1, resumed, isinstance(resumed, Mixture))
         affordable = budget.left > 2 * budget.n_evaluations and self._progress.steps_left
-        if fit.report.converged or not arrived or not affordable:
+        # A family is mostly wanted for its gradients, which only raw draws have.
+        coarse = len(self._equation.box) and fit.report.corrected and not fit.report.rough
+        if (fit.report.converged and not coarse) or not arrived or not affordable:
             return fit
-        again = self._attempt(2 * effort, 3 * fit.generator.n_components, fit.generator, False)[0]
+        least = fit.generator.n_components * (1 if fit.report.converged else 3)
+        again = self._attempt(2 * effort, least, fit.generator, False)[0]
         return min(again, fit, key=lambda f: f.rank)
 
     def _find(
         self, unit: Tensor, effort: float, least: int, earlier: Generator | None, keep: bool
-    ) -> tuple[Annealer, Annealed, bool]:
-        """The law at one node (1, C), and whether it is rough there."""
+    ) -> tuple[Annealer, Annealed]:
+        """The law at one node (1, C)."""
         annealer = Annealer(self._equation, unit, effort, self._random, least, self._progress.tick)
         hints = None if earlier is None else earlier.draw(_N_HINTS, unit, self._random)[0]
         with self._equation.budget.portion(0.9):
@@ -95,7 +75,7 @@ class GibbsFitter:
                 found = annealer.weigh(earlier, hints)
             else:
                 found = annealer.run(hints)
-        return annealer, found, annealer.is_rough(found)
+        return annealer, found
 
     def _attempt(
         self, effort: float, least: int, earlier: Generator | None, keep: bool
@@ -105,15 +85,13 @@ class GibbsFitter:
         budget, random = equation.budget, self._random
         grid, share = parameter_grid(equation.box, effort, equation.device)
         progress.stage("searching")
-        laws, rough = [], False
+        laws = []
         with budget.portion(_START_SHARE):
             for index, unit in enumerate(grid.unit[:, None]):
                 with budget.portion(1 / (len(grid.unit) - index)):
-                    annealer, found, jumps = self._find(
-                        unit, max(share, effort / 2), least, earlier, keep
-                    )
+                    annealer, found = self._find(unit, max(share, effort / 2), least, earlier, keep)
                 laws.append(found)
-                rough |= jumps
+        rough = any(law.rough for law in laws)
         progress.rough, arrived = rough, all(law.arrived for law in laws)
         if keep and isinstance(earlier, Mixture):
             mixture = earlier
@@ -145,9 +123,8 @@ class GibbsFitter:
             with equation.budget.portion(1 / (len(places) - index + len(box))):
                 verdicts.append(check(equation, proposal, unit, tolerance, effort, random))
             uncovered = max(uncovered, _uncovered_share(mixture, law, unit))
-        rough = rough or equation.has_walls
         correction = correction_of(equation, mixture, rough, random, verdicts[0].draws)
-        rough = correction.rough = rough or equation.has_walls
+        rough = correction.rough
         report = self._report(
             verdicts, rough, tolerance, all(law.arrived for law in laws), uncovered
         )

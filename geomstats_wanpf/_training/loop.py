@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._equation import Equation
@@ -16,23 +16,28 @@ from .._test_functions.basis import Basis, frame_around
 from .adversary import sharpened
 from .batches import Batch
 from .progress import Progress
-from .residuals import Evaluation, WeakLoss
+from .residuals import Evaluation, Residuals, WeakLoss
 from .settings import Training
 from .step import stepped
 
-DEBUG = os.environ.get("DEBUG")
 #: The adversary moves before these steps.
 _ADVERSARY_STEPS = (2, 6, 18)
 #: A step has stalled if it leaves more than this share of the least loss so far.
 _STALLED = 0.8
 #: Training ends after this many stalls: the fewest, if the batch's noise is small; and the most.
-_FEWEST_STALLS, _MOST_STALLS = 2, 5
+_FEWEST_STALLS, _MOST_STALLS = 2, 4
 #: The batch's noise is small at this share of the tolerance.
 _QUIET = 1 / 8
 #: The most that a step may change a log density, in units of the learning rate.
 _REACH = 25.0
 #: Points for each component and node, at the least; and numbers in a batch's features, at most.
 _FEWEST_POINTS, _MOST_ENTRIES = 32, 2**26
+#: A batch has this many points a weight, or else this many times ``batch_size`` in all.
+_POINTS_A_WEIGHT, _AMPLE = 3, 8
+#: How far a batch may grow: with density ratios, whose evaluations are counted dear, and without.
+_MOST_GROWTH = {True: 4, False: 16}
+#: Under a cap on evaluations, a batch takes at most this share of what is left.
+_BATCH_SHARE = 1 / 8
 
 
 @dataclass
@@ -48,13 +53,70 @@ class Lesson:
     rough: bool = False
 
 
-def _batch_sizes(mixture: Mixture, lesson: Lesson, training: Training) -> tuple[float, float]:
-    """Points for each component and node: at first, and at most."""
-    n_nodes, count = len(lesson.nodes), mixture.n_components
-    first = max(2 * training.batch_size / math.sqrt(n_nodes) / count, _FEWEST_POINTS)
-    first = max(first, mixture.trained[0].numel() / n_nodes)
-    width = 4 * training.n_test_functions + 4 * mixture.row_width(False)
-    return first, max(first, _MOST_ENTRIES / (width * n_nodes * count))
+class _Batches:
+    """Evaluated batches, which grow while their noise hides the residuals."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        mixture: Mixture,
+        lesson: Lesson,
+        training: Training,
+        random: Random,
+    ) -> None:
+        self._equation, self._lesson, self._random = equation, lesson, random
+        n_nodes, count = len(lesson.nodes), mixture.n_components
+        n_weights = mixture.trained[0].numel() / n_nodes
+        ample = min(_POINTS_A_WEIGHT * n_weights, _AMPLE * training.batch_size / count)
+        usual = 2 * training.batch_size / math.sqrt(n_nodes) / count
+        #: Points for each component and node: at first, and at most at one time.
+        self._first = max(usual, _FEWEST_POINTS, n_weights, ample)
+        width = 4 * training.n_test_functions + 4 * mixture.row_width(False)
+        self._most = max(self._first, _MOST_ENTRIES / (width * n_nodes * count))
+        self._cost = n_nodes * count * (1 if lesson.rough else equation.cheap_slope_cost)
+        if equation.is_gibbs:
+            self._first = min(self._first, _BATCH_SHARE * equation.budget.left / self._cost)
+        self._growth = 1
+
+    @property
+    def _size(self) -> float:
+        return self._growth * self._first
+
+    @property
+    def affordable(self) -> bool:
+        spent = self._equation.is_gibbs and self._equation.budget.left < 2 * self._size * self._cost
+        return self._first >= 4 and not spent
+
+    def _evaluated(self, mixture: Mixture, size: float) -> Evaluation:
+        equation, lesson = self._equation, self._lesson
+        batch = Batch.draw(mixture, equation.box, lesson.nodes, int(size), self._random)
+        return Evaluation.of(equation, mixture, batch, lesson.rough, self._random)
+
+    def for_step(self, mixture: Mixture) -> Evaluation:
+        return self._evaluated(mixture, self._size if self._equation.is_gibbs else self._first)
+
+    def _means(self, mixture: Mixture, loss: WeakLoss) -> Tensor:
+        count = math.ceil(self._size / self._most)
+        means = [loss.means(self._evaluated(mixture, self._size / count)) for _ in range(count)]
+        return torch.stack(means).mean(0)
+
+    def residuals(self, mixture: Mixture, loss: WeakLoss, seen: Evaluation) -> Residuals:
+        """With no ratios to cancel their noise, residuals come from more points, and other ones.
+
+        The Jacobian needs fewer, and sharing its points would bias the step.
+        """
+        found = loss(seen)
+        if not self._equation.is_gibbs:
+            found.means = self._means(mixture, loss)
+            while found.noise_power > found.loss and self._growth < _MOST_GROWTH[False]:
+                found.means = (found.means + self._means(mixture, loss)) / 2
+                self._growth *= 2
+        return found
+
+    def grow(self) -> None:
+        most = min(self._most, 2 * _BATCH_SHARE * self._equation.budget.left / self._cost)
+        if self._equation.is_gibbs and self._growth < _MOST_GROWTH[True] and 2 * self._size <= most:
+            self._growth *= 2
 
 
 def train(
@@ -65,50 +127,34 @@ def train(
     progress: Progress,
     random: Random,
 ) -> Mixture:
-    """Take Gauss-Newton steps until the loss is small or has stopped falling.
-
-    Each stall doubles the batch, if its noise matters, and steps then average over batches.
-    """
-    box, budget = equation.box, equation.budget
-    m, most = _batch_sizes(mixture, lesson, training)
-    cost = (
-        len(lesson.nodes)
-        * mixture.n_components
-        * (1 if lesson.rough else equation.cheap_slope_cost)
-    )
-    if equation.is_gibbs:
-        m = budget.affordable(m * cost, 1 / 8) / cost
-    if not progress.steps_left or m < 4:
+    """Take Gauss-Newton steps until the loss is small or has stopped falling."""
+    box, batches = equation.box, _Batches(equation, mixture, lesson, training, random)
+    if not progress.steps_left or not batches.affordable:
         return mixture
-    frame = frame_around(
-        equation, lesson.points, box.from_unit(lesson.nodes), random, not lesson.rough
-    )
+    at = box.from_unit(lesson.nodes)
+    frame = frame_around(equation, lesson.points, at, random, not lesson.rough)
     count, kind = training.n_test_functions, training.test_functions
     basis = Basis.draw(equation, frame, lesson.points, count, kind, random)
-    loss, seen, least, n_stalls, averaged = None, None, math.inf, 0, 0.0
+    loss, seen, least, n_stalls = None, None, math.inf, 0
     for step in range(progress.steps_left):
-        if equation.is_gibbs and budget.left < 2 * m * cost:
-            break
         if seen is not None and step in _ADVERSARY_STEPS:
             basis = sharpened(basis, frame, seen, random)
             loss = WeakLoss(equation, basis, seen, lesson.clouds, training.anchor)
-        batch = Batch.draw(mixture, box, lesson.nodes, int(m), random)
-        seen = Evaluation.of(equation, mixture, batch, lesson.rough, random)
+        seen = batches.for_step(mixture)
         loss = loss or WeakLoss(equation, basis, seen, lesson.clouds, training.anchor)
-        found = loss(seen)
+        found = batches.residuals(mixture, loss, seen)
         small = found.loss < training.tolerance**2
         stalled = small or found.loss > _STALLED * least
-        n_stalls, averaged = n_stalls + stalled, m + stalled * averaged
-        least = min(least, found.loss)
-        if DEBUG:
-            print(
-                f"  {step} n={batch.masses.numel()} loss={found.loss:.5f} div={found.divergence:.5f} noise={found.noise:.4f} rate={m / averaged:.2f}"
-            )
-        mixture = stepped(mixture, batch, found, m / averaged, _REACH * training.learning_rate)
+        n_stalls, least = n_stalls + stalled, min(least, found.loss)
+        # A step goes only as far as its residuals are signal, and after a stall half as far.
+        signal = max(found.loss, training.tolerance**2)
+        rate = min(signal / (signal + found.noise_power / 2), 1 - stalled / 2)
+        mixture = stepped(mixture, seen.batch, found, rate, _REACH * training.learning_rate)
         progress.step(found.loss, mixture)
         quiet = lesson.rough or found.noise < _QUIET * training.tolerance * (2 if len(box) else 1)
-        if n_stalls >= (_FEWEST_STALLS if quiet else _MOST_STALLS) or (small and quiet):
+        done = n_stalls >= (_FEWEST_STALLS if quiet else _MOST_STALLS) or (small and quiet)
+        if stalled and not quiet:
+            batches.grow()
+        if done or not batches.affordable:
             break
-        if stalled and not quiet and 2 * m <= most and budget.left > 8 * m * cost:
-            m *= 2
     return mixture

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._equation import Equation
 from .._importance.correction import LOG_CAP
+from .._importance.normalizer import log_mean
 from .._importance.proposal import Draws, Proposal
-from .._importance.weights import effective_size, tail_index
+from .._importance.weights import VANISHING, effective_size, tail_index
 from .._random import Random
 from .observables import Finding, Observables
 
@@ -62,8 +63,10 @@ def _gap(observables: Observables, draws: Draws, law: Tensor, other: Tensor) -> 
 
 
 def _weights(draws: Draws) -> tuple[Tensor, Tensor]:
-    own = (draws.log_generator - draws.log_proposal).softmax(0)
-    return draws.log_weights.softmax(0).nan_to_num(0.0), own
+    """Those that give the law, and those that give raw draws, which skip where it vanishes."""
+    dead = draws.log_law < log_mean(draws.log_weights)[0] - VANISHING
+    own = (draws.log_generator - draws.log_proposal).masked_fill(dead, -math.inf)
+    return draws.log_weights.softmax(0).nan_to_num(0.0), own.softmax(0).nan_to_num(0.0)
 
 
 def check(
@@ -85,7 +88,7 @@ def check(
         draws = draws.joined(proposal.draw(size, unit[None], random))
     law, own = _weights(draws)
     # If a few weights rule, the generator's own points are the better guide to the scales.
-    guide = law if effective_size(draws.log_weights) > _N_SCALING / 16 else own * (law > 0)
+    guide = law if effective_size(draws.log_weights) > _N_SCALING / 16 else own
     few = random.resample(guide + 1e-300, _N_SCALING)
     observables = Observables(equation, unit, draws.x[few], draws.log_law[few], random)
     reached = law - beyond_cap(draws.log_weights)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -19,13 +18,14 @@ from .._test_functions.basis import Basis
 from .batches import Batch
 
 #: Added to the correlations before whitening. It keeps near-repeats of a function from counting.
-_RIDGE = float(os.environ.get("RIDGE", 0.03))
-_RATIO = float(os.environ.get("RATIO", 0.3))
-_ANCH = float(os.environ.get("ANCH", 1))
+_RIDGE = 0.03
 #: The same, where the pilot's L f correct its means.
 _FINE_RIDGE = 3e-4
 #: Density ratios are flattened until they keep this effective share.
 _STEADY_SHARE = 0.5
+#: Beside the weak form, the weight of the density ratio; and in time, that of the pilot's means,
+#: whose noise no L f can lessen.
+_RATIO_WEIGHT, _WEIGHT_IN_TIME = 0.5, 0.15
 _CHUNK_POINTS = 2**13
 
 
@@ -84,14 +84,16 @@ class Evaluation:
             return [generated, values]
         return [generated / 2 - self.batch.time_derivative(values), values / 2]
 
-    def features(self, basis: Basis) -> Tensor:
+    def tested(self, basis: Basis) -> tuple[Tensor, Tensor | None]:
         x, operator = self.batch.points, self.operator
-        both = (basis.values(x), None) if operator is None else basis(operator)
-        return torch.cat(self.terms(*both), -1)
+        return (basis.values(x), None) if operator is None else basis(operator)
+
+    def features(self, basis: Basis) -> Tensor:
+        return torch.cat(self.terms(*self.tested(basis)), -1)
 
 
 def _ratios(log_ratios: Tensor, masses: Tensor) -> Tensor:
-    """(w^a - 1) / a, for normalised ratios w. The power a is 1 unless a few would rule the batch."""
+    """(w^a - 1) / a, for normalised ratios w. The power a is 1 unless a few would dominate."""
     log_ratios = log_ratios.masked_fill((masses == 0) | ~(log_ratios < math.inf), -math.inf)
     power = flattening_power(log_ratios, _STEADY_SHARE, masses)
     weights = (power * (log_ratios - log_ratios.amax(1, keepdim=True))).exp()
@@ -124,6 +126,11 @@ class Residuals:
         """The standard error of a typical residual."""
         return math.sqrt(float(self.means.diff(dim=1).square().mean()) / 4)
 
+    @property
+    def noise_power(self) -> float:
+        """The squared length of the residuals' noise."""
+        return self.means.shape[2] * self.noise**2
+
 
 class WeakLoss:
     """The squared norm of whitened residuals: E[L f] - d/dt E[f], and E[f] less the law's.
@@ -153,7 +160,9 @@ class WeakLoss:
         correlation = covariance * scale[:, None] * scale[..., None]
         root = torch.linalg.cholesky(correlation + _RIDGE * eye(scale.shape[1], scale))
         self._whitener = torch.linalg.solve_triangular(root, scale.diag_embed(), upper=False)
-        self._whitener[:, count:] *= math.sqrt(self._anchor * _ANCH)
+        self._whitener[:, count:] *= math.sqrt(
+            self._anchor * (_WEIGHT_IN_TIME if equation.box.has_time else 1)
+        )
         self._goal = scale.new_zeros(())
         if clouds is not None:
             at = equation.box.from_unit(seen.batch.unit.mean(1))
@@ -183,21 +192,26 @@ class WeakLoss:
             totals.append(torch.cat(means).double())
         return torch.stack(totals).sum(0)
 
+    def means(self, seen: Evaluation) -> Tensor:
+        """The whitened residuals of the two halves, (S, 2, M), for a law with no ratios."""
+        raw = []
+        for index, part in seen.chunks():
+            terms = part.terms(*part.tested(self._basis.select(index)))
+            raw.append(torch.cat([part.batch.by_half(part.batch.masses, t) for t in terms], -1))
+        return torch.cat(raw) @ self._whitener.mT - self._goal
+
     def __call__(self, seen: Evaluation) -> Residuals:
         shape = (*seen.batch.masses.shape, self._whitener.shape[1])
         whitened, means = seen.batch.x.new_empty(shape, dtype=torch.float32), []
         for index, part in seen.chunks():
             features, whitener = part.features(self._basis.select(index)), self._whitener[index].mT
             centred = part.batch.centred(features)
-            raw = part.batch.by_half(
-                part.signed_masses, features if part.ratios is None else centred
-            )
-            means.append(raw @ whitener)
+            means.append(part.batch.by_half(part.signed_masses, centred) @ whitener)
             whitened[index].flatten(1, 3).copy_(centred.flatten(1, 3) @ whitener.to(features))
         divergence = 0.0
         if seen.ratios is not None:
             divergence = float((seen.batch.masses * seen.ratios.square()).sum()) / len(whitened)
-        weight = _RATIO * self._anchor
+        weight = _RATIO_WEIGHT * self._anchor
         return Residuals(whitened, torch.cat(means) - self._goal, seen.ratios, weight, divergence)
 
 

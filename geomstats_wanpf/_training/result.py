@@ -22,4 +22,7 @@ class Fit:
     @property
     def rank(self) -> tuple[bool, float]:
         """Lower is better."""
-        return not self.report.converged, self.report.error
+        return (
+            not self.report.converged,
+            self.report.raw_error if self.report.converged else self.report.error,
+        )

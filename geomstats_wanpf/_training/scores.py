@@ -63,15 +63,19 @@ class Scores:
 
     def __init__(self, mixture: Mixture, batch: Batch, coupling: Tensor) -> None:
         self._heads, self._layout = mixture.heads, batch.masses.shape
-        rows = mixture.rows(*rows_of(batch.unit, mixture.n_components))
+        self._x, self._rows = (
+            batch.x.flatten(0, 2).mT.contiguous(),
+            rows_of(batch.unit, mixture.n_components),
+        )
         with torch.enable_grad():
-            weights = Weights(mixture.heads, rows.trained.requires_grad_(), recording=True)
-            squares, log_det = mixture.inverse(batch.x.flatten(0, 2).mT.contiguous(), rows, weights)
+            log_density, weights = self._own_density(mixture, recording=True)
             record = weights.record or {}
             outputs = [output for _, output in record.values()]
-            slopes = torch.autograd.grad((log_det - squares / 2).sum(), outputs)
+            slopes = torch.autograd.grad(log_density.sum(), outputs)
+        self._before = log_density.detach()
         masses = (batch.masses / batch.masses.sum()).flatten(0, 2).float()
-        found = {LOGIT: (None, torch.ones_like(masses)[:, None, None])}
+        found: dict[Head, tuple[Tensor | None, Tensor]] = {}
+        found[LOGIT] = None, torch.ones_like(masses)[:, None, None]
         for (head, (inputs, _)), slope in zip(record.items(), slopes, strict=True):
             clean = None if inputs is None else inputs.nan_to_num(0.0, 0.0, 0.0)
             found[head] = clean, slope.nan_to_num(0.0, 0.0, 0.0)
@@ -83,6 +87,17 @@ class Scores:
         metric = torch.einsum("sk,sdb,sdc->kbc", shares, basis, coupling @ basis)
         self._spline_whitener = _inverse_root(metric, _SPLINE_RIDGE)
         self._basis = basis.flatten(0, 1).float() @ self._spline_whitener
+
+    def _own_density(self, mixture: Mixture, recording: bool = False) -> tuple[Tensor, Weights]:
+        """Each point's log density in the component that drew it, up to a constant."""
+        rows = mixture.rows(*self._rows)
+        weights = Weights(mixture.heads, rows.trained.requires_grad_(recording), recording)
+        squares, log_det = mixture.inverse(self._x, rows, weights)
+        return (log_det - squares / 2 + rows.trained[:, :1].detach()).reshape(self._layout), weights
+
+    def true_changes(self, moved: Mixture) -> Tensor:
+        """What `apply` predicts to first order."""
+        return (self._own_density(moved)[0] - self._before).float()
 
     def apply(self, step: Tensor) -> Tensor:
         """Return the changes (S, D, K, m)."""

@@ -1,6 +1,5 @@
 """One damped Gauss-Newton step. With a density, the Jacobian of a mean is a covariance."""
 
-import os
 from collections.abc import Callable
 
 import torch
@@ -11,11 +10,15 @@ from .batches import Batch
 from .residuals import Residuals
 from .scores import Scores
 
-#: Damping in the Fisher metric, at the least.
-_DAMPING = float(os.environ.get("DAMP", 0.01))
-_NOISE = float(os.environ.get("NOISE", 0.1))
-_CROSS = int(os.environ.get("CROSS", 0))
-_MOST_ITERATIONS, _SOLVED = int(os.environ.get("CG", 30)), 1e-4
+#: Damping in the Fisher metric: at the least, and for each weight that a point has to determine.
+_DAMPING, _CROWDING = 0.01, 0.1
+_MOST_ITERATIONS, _SOLVED = 30, 1e-4
+#: A step is halved while its effect misses the prediction by more than this share of it.
+_MISS, _MOST_HALVINGS = 0.5, 8
+#: A smaller miss is harmless. A point that a step leaves with no density counts as the worst.
+_HARMLESS, _WORST = 1e-3, 1e3
+#: One feature in this many is enough to measure how the sides of a node are coupled.
+_STRIDE = 8
 
 
 def conjugate_gradients(matrix: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
@@ -48,10 +51,10 @@ def stepped(mixture: Mixture, batch: Batch, found: Residuals, rate: float, reach
 
     No component's log density changes by more than ``reach``, in root mean square.
     """
-    scores = Scores(mixture, batch, _coupling(batch, found.features))
+    scores = Scores(mixture, batch, _coupling(batch, found.features[..., ::_STRIDE]))
     masses, features = batch.masses.float(), found.features.flatten(1, 3)
     # A batch with few points for each weight would fit its own noise.
-    damping = _DAMPING + _NOISE * mixture.trained[0].numel() / masses[:, 0, 0].numel()
+    damping = _DAMPING + _CROWDING * mixture.trained[0].numel() / masses[:, 0, 0].numel()
 
     def spread_out(means: Tensor) -> Tensor:
         return (features @ means[..., None]).reshape(masses.shape)
@@ -65,13 +68,32 @@ def stepped(mixture: Mixture, batch: Batch, found: Residuals, rate: float, reach
         return scores.transposed(masses * pulls) + damping * step
 
     pulls = -spread_out(found.means.mean(1).float())
-    if _CROSS:
-        a, b = (-spread_out(found.means[:, i].float()) for i in (1, 0))
-        h = masses.shape[3] // 2
-        pulls = torch.cat([a[..., :h], b[..., h:]], 3)
     if found.ratios is not None:
         pulls += found.ratio_weight * found.ratios.float()
     step = rate * conjugate_gradients(normal_matrix, scores.transposed(masses * pulls))
-    sizes = (masses * scores.apply(step).square()).sum(3) / masses.sum(3).clamp(min=1e-30)
-    step = step * (reach / sizes.amax((0, 1)).sqrt()).clamp(max=1)[:, None, None]
-    return mixture.replaced(trained=mixture.trained + scores.in_weights(step).nan_to_num(0.0))
+    return _trusted(mixture, scores, masses, step, reach)
+
+
+def _trusted(
+    mixture: Mixture, scores: Scores, masses: Tensor, step: Tensor, reach: float
+) -> Mixture:
+    """Shorten each component's step until its log density changes nearly as predicted."""
+    within = masses / masses.sum(3, keepdim=True).clamp(min=1e-30)
+
+    def size(changes: Tensor) -> Tensor:
+        return (within * changes.nan_to_num(0.0, 0.0, -_WORST).square()).sum(3).sqrt()
+
+    predicted, change = scores.apply(step), scores.in_weights(step).nan_to_num(0.0)
+    lengths = size(predicted)
+    scale = (reach / lengths.amax((0, 1))).clamp(max=1)
+    for _ in range(_MOST_HALVINGS):
+        moved = mixture.replaced(trained=mixture.trained + scale[:, None, None] * change)
+        misses = size(scores.true_changes(moved) - scale[:, None] * predicted)
+        bent = (
+            misses.square().sum((0, 1))
+            > (_MISS * scale * lengths).square().sum((0, 1)) + _HARMLESS**2
+        )
+        if not bent.any():
+            break
+        scale = torch.where(bent, scale / 2, scale)
+    return moved

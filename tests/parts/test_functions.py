@@ -6,16 +6,13 @@ import torch
 
 from benchmarks.steady_problems import unit_vectors
 from geomstats_wanpf import WANPFSampler, adapt
-from geomstats_wanpf._conditions import Box
-from geomstats_wanpf._equation import Equation
-from geomstats_wanpf._geometry.metrics import Metric
 
-from .helpers import S2
+from ..helpers import S2
+from .tools import NOWHERE, equation_on
 
 MU = np.array([0.5, -1.0, 2.0])
 DOUBLE, SINGLE = torch.tensor(MU), torch.tensor(MU, dtype=torch.float32)
 POINTS = torch.tensor(unit_vectors(50, 3, 0))
-NOWHERE = torch.zeros(1, 0, dtype=torch.float64)
 
 
 def layer(dtype):
@@ -44,14 +41,10 @@ STYLES = {
 }
 
 
-def equation(**functions):
-    return Equation(Metric(adapt(S2)), Box(), torch.device("cpu"), **functions)
-
-
 @pytest.mark.parametrize("style", STYLES)
 def test_the_drift_and_its_derivative(style):
     function, numerical = STYLES[style]
-    built, x = equation(log_density=function), POINTS.clone().requires_grad_()
+    built, x = equation_on(log_density=function), POINTS.clone().requires_grad_()
     assert built.numerical_derivatives == (("log_density",) if numerical else ())
     found, expected = built.drift(x, NOWHERE), (DOUBLE - (x @ DOUBLE)[:, None] * x) / 2
     assert torch.allclose(found, expected, atol=1e-4)
@@ -61,13 +54,13 @@ def test_the_drift_and_its_derivative(style):
 
 def test_a_numpy_drift_is_differentiated():
     x = POINTS.clone().requires_grad_()
-    found = equation(drift=lambda y: np.cross(MU, y)).drift(x, NOWHERE)
+    found = equation_on(drift=lambda y: np.cross(MU, y)).drift(x, NOWHERE)
     (slope,) = torch.autograd.grad(found[:, 0].sum(), x)
     assert adapt(S2).to_tangent(slope - DOUBLE.new_tensor([0, -2, -1]), POINTS).abs().max() < 1e-6
 
 
 def test_a_squared_distance_has_no_drift_at_its_centre():
-    built = equation(potential=lambda x: torch.acos(x[:, 2]) ** 2)
+    built = equation_on(potential=lambda x: torch.acos(x[:, 2]) ** 2)
     assert built.drift(DOUBLE.new_tensor([[0, 0, 1]]), NOWHERE).abs().max() < 1e-4
 
 

@@ -8,7 +8,6 @@ from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
-from geomstats_wanpf._test_functions.moments import Moments
 
 from benchmarks.spaces import Ellipsoid, torus
 from geomstats_wanpf import WANPFSampler
@@ -18,9 +17,8 @@ from geomstats_wanpf._random import Random
 from geomstats_wanpf._samplers.problem import read_geometry
 from geomstats_wanpf._test_functions.basis import Basis, frame_around
 
-from .helpers import S2
-
-NOWHERE = torch.zeros(1, 0, dtype=torch.float64)
+from ..helpers import S2
+from .tools import NOWHERE
 
 
 def drift(x):
@@ -56,7 +54,7 @@ def setting(space, kind="auto", metric="embedding", **arguments):
     return equation, frame, Basis.draw(equation, frame, [x], 12, kind, Random(0)), x[:4]
 
 
-def assert_bank_matches(equation, basis, x, spread):
+def assert_basis_matches(equation, basis, x, spread):
     found = basis(equation.operator(x[None], NOWHERE))[1][0]
     mix = Random(1).normal(found.shape[1])
     expected = by_definition(
@@ -78,13 +76,13 @@ CASES = [
 @pytest.mark.parametrize(("space", "kind"), CASES)
 def test_isotropic(space, kind):
     equation, _, basis, x = setting(space, kind, sigma=0.7)
-    assert_bank_matches(equation, basis, x, lambda y: 0.49 * torch.eye(y.shape[1], dtype=y.dtype))
+    assert_basis_matches(equation, basis, x, lambda y: 0.49 * torch.eye(y.shape[1], dtype=y.dtype))
 
 
 @pytest.mark.parametrize(("space", "kind"), CASES)
 def test_with_a_tensor(space, kind):
     equation, _, basis, x = setting(space, kind, diffusion=tensor)
-    assert_bank_matches(equation, basis, x, tensor)
+    assert_basis_matches(equation, basis, x, tensor)
 
 
 def test_canonical_stiefel_metric():
@@ -94,7 +92,7 @@ def test_canonical_stiefel_metric():
         return torch.einsum("nij,ab->niajb", left, identity).reshape(-1, 8, 8)
 
     equation, _, basis, x = setting(Stiefel(4, 2), metric="space")
-    assert_bank_matches(equation, basis, x, spread)
+    assert_basis_matches(equation, basis, x, spread)
 
 
 def test_scaled_metrics():
@@ -103,24 +101,7 @@ def test_scaled_metrics():
     space = NFoldManifold(circle, 2)
     space.equip_with_metric(type(space.metric), scales=np.array([1.0, 3.0]))
     equation, _, basis, x = setting(space, metric="space")
-    assert_bank_matches(equation, basis, x, lambda y: torch.diag(1 / y.new_tensor([2, 2, 6, 6])))
-
-
-def test_moments_are_unbiased():
-    equation, frame, _, x = setting(Hypersphere(4))
-    moments, many = Moments.of(frame, [x]), x[:1].expand(200_000, -1)[None]
-    weights = torch.full((1, 1, 200_000), 1 / 200_000, dtype=torch.float64)
-    found = moments(many, weights, equation.operator(many, NOWHERE), Random(0).normal(*many.shape))[
-        1
-    ]
-    for index in (0, 5, 6):
-        expected = by_definition(
-            equation.metric.embedding,
-            lambda y, i=index: moments(y[None], y.new_ones(1, 1, 1), None, y)[0][0, :, i],
-            x[:1],
-            lambda y: torch.eye(5, dtype=y.dtype),
-        )
-        assert float(found[0, 0, index]) == pytest.approx(float(expected.detach()), abs=0.06)
+    assert_basis_matches(equation, basis, x, lambda y: torch.diag(1 / y.new_tensor([2, 2, 6, 6])))
 
 
 @pytest.mark.parametrize(

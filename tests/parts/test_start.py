@@ -1,0 +1,60 @@
+"""The search for peaks, and the fit of Gaussians."""
+
+import pytest
+import torch
+from geomstats.geometry.hypersphere import Hypersphere
+from scipy import stats
+
+from benchmarks.spaces import torus
+from geomstats_wanpf._random import Random
+from geomstats_wanpf._start.sample import Sample
+from geomstats_wanpf._start.search import Search
+from geomstats_wanpf._start.selection import Selector
+from geomstats_wanpf._start.tempering import tempered
+
+from .tools import NOWHERE, equation_on, geometry_of
+
+POLE = torch.tensor([0.6, 0.0, -0.8], dtype=torch.float64)
+
+
+def even(x):
+    return Sample(x, torch.ones_like(x[:, 0]))
+
+
+@pytest.mark.parametrize("convert", [lambda x: x, lambda x: x.detach()])
+def test_climbers_find_a_needle_with_or_without_gradients(convert):
+    equation = equation_on(log_density=lambda x: 1e6 * convert(x) @ POLE)
+    search = Search(equation, NOWHERE, 1.0, Random(0))
+    peaks = search.climb(search.starts(*search.scouts()))
+    assert (peaks.x[0] - POLE).norm() < 2e-3 and 3e-4 < peaks.widths[0] < 3e-3
+
+
+def test_components_are_added_for_modes_only():
+    geometry, random = geometry_of(Hypersphere(2)), Random(0)
+    x = torch.tensor(stats.vonmises_fisher(POLE.numpy(), 200).rvs(6000, random_state=0))
+    selector = Selector(geometry, torch.zeros_like, random)
+    one = selector.best(even(x))
+    expected = stats.vonmises_fisher(POLE.numpy(), 200).logpdf(x[:200])
+    assert one.n_components == 1
+    assert one.log_density(x[:200], NOWHERE).numpy() == pytest.approx(expected, abs=0.2)
+    two = selector.best(even(torch.cat([x, -x[:2000]])))
+    share = (two.draw(20_000, NOWHERE, random)[0] @ POLE > 0).double().mean()
+    assert float(share) == pytest.approx(0.75, abs=0.02)
+
+
+def test_a_chain_of_angles_is_untwisted():
+    angles = torch.tensor(stats.vonmises(8).rvs((6000, 4), random_state=0))
+    angles[:, 0] = 6.283 * Random(0).uniform(6000)
+    x = torch.stack([angles.cumsum(1).cos(), angles.cumsum(1).sin()], 2).flatten(1)
+    fit = Selector(geometry_of(torus(4)), torch.zeros_like, Random(0)).best(even(x))
+    y = fit.draw(20_000, NOWHERE, Random(1))[0].unflatten(1, (4, 2))
+    assert fit.n_components == 1
+    bonds = (y[:, 1:] * y[:, :-1]).sum(2).mean(0)
+    assert bonds.tolist() == pytest.approx([float(angles[:, 1:].cos().mean())] * 3, abs=0.01)
+
+
+def test_chains_reach_a_concentrated_law():
+    equation, random = equation_on(log_density=lambda x: 300 * x @ POLE), Random(0)
+    start = even(equation.geometry.seeds(2000, random))
+    sample = tempered(equation, NOWHERE, start, 0.0, 8000, 1.0, random, lambda: None)
+    assert float(1 - (sample.x @ POLE).mean()) == pytest.approx(1 / 300, rel=0.07)

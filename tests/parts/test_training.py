@@ -1,0 +1,48 @@
+"""The parts of a Gauss-Newton step."""
+
+import pytest
+import torch
+
+from geomstats_wanpf import Training
+from geomstats_wanpf._random import Random
+from geomstats_wanpf._training.batches import Batch
+from geomstats_wanpf._training.loop import Lesson, train
+from geomstats_wanpf._training.progress import Progress
+from geomstats_wanpf._training.scores import Scores
+from geomstats_wanpf._training.step import conjugate_gradients
+
+from .tools import NOWHERE, bent_mixture, equation_on
+
+
+def test_conjugate_gradients():
+    root, right = Random(0).normal(6, 6), Random(1).normal(6)
+    matrix = root @ root.T + torch.eye(6)
+    assert torch.allclose(matrix @ conjugate_gradients(matrix.mv, right), right, atol=0.03)
+
+
+def test_scores_are_the_derivative_of_the_log_density():
+    equation, random = equation_on(), Random(0)
+    mixture = bent_mixture(equation.geometry, 0)
+    batch = Batch.draw(mixture, equation.box, NOWHERE, 256, random)
+    assert float(batch.masses.sum()) == pytest.approx(1)
+    scores = Scores(mixture, batch, torch.ones(1, 1, 1, dtype=torch.float64))
+    step, values = 2e-4 * random.normal(*mixture.trained.shape).float(), batch.masses.float()
+    predicted = scores.apply(step)
+    moved = mixture.replaced(trained=mixture.trained + scores.in_weights(step))
+    assert (scores.true_changes(moved) - predicted).norm() < 0.03 * predicted.norm()
+    assert float((scores.transposed(values) * step).sum()) == pytest.approx(
+        float((values * predicted).sum()), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(("anchor", "rough"), [(0.0, False), (1.0, True)])
+def test_the_weak_form_alone_and_the_ratio_alone_each_find_the_law(anchor, rough):
+    equation, random = equation_on(log_density=lambda x: x[:, 2]), Random(0)
+    mixture = bent_mixture(equation.geometry, 0)
+    lesson = Lesson(NOWHERE, [equation.geometry.seeds(2048, random)], rough=rough)
+    training, progress = Training(anchor=anchor), Progress(30, False, None)
+    with torch.no_grad():
+        trained = train(equation, mixture, lesson, training, progress, random)
+    exact = torch.tensor([0, 0, 1 / torch.tensor(1.0).tanh() - 1])
+    before, after = (m.draw(100_000, NOWHERE, random)[0].mean(0) for m in (mixture, trained))
+    assert (after - exact).abs().max() < 0.01 < 0.1 < (before - exact).abs().max()

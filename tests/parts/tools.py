@@ -1,0 +1,56 @@
+"""Small pieces of the package, built with no fit."""
+
+import torch
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.pre_shape import PreShapeSpace
+from geomstats.geometry.product_manifold import ProductManifold
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.stiefel import Stiefel
+
+from benchmarks.spaces import Ellipsoid, Ring, torus
+from geomstats_wanpf import adapt
+from geomstats_wanpf._conditions import Box
+from geomstats_wanpf._equation import Equation
+from geomstats_wanpf._generators.mixture import Mixture
+from geomstats_wanpf._geometry.geometry import Geometry
+from geomstats_wanpf._geometry.metrics import Metric
+from geomstats_wanpf._random import Random
+from geomstats_wanpf._start.gaussians import round_gaussians
+
+NOWHERE = torch.zeros(1, 0, dtype=torch.float64)
+BUILT_IN = {
+    "S1": lambda: Hypersphere(1),
+    "S2": lambda: Hypersphere(2),
+    "S5": lambda: Hypersphere(5),
+    "T3": lambda: torus(3),
+    "SO2": lambda: SpecialOrthogonal(2),
+    "SO3": lambda: SpecialOrthogonal(3),
+    "SO4": lambda: SpecialOrthogonal(4),
+    "Stiefel(4,2)": lambda: Stiefel(4, 2),
+    "Grassmannian(3,1)": lambda: Grassmannian(3, 1),
+    "Grassmannian(4,2)": lambda: Grassmannian(4, 2),
+    "pre-shapes": lambda: PreShapeSpace(3, 2),
+    "S2 x SO3": lambda: ProductManifold([Hypersphere(2), SpecialOrthogonal(3)]),
+}
+SURFACES = {"ellipsoid": Ellipsoid, "ring": Ring}
+SPACES = {**BUILT_IN, **SURFACES}
+
+
+def geometry_of(space):
+    return Geometry(adapt(space))
+
+
+def equation_on(space=None, **arguments):
+    metric = Metric(adapt(space or Hypersphere(2)))
+    return Equation(metric, Box(), torch.device("cpu"), **arguments)
+
+
+def bent_mixture(geometry, seed, count=3, width=0.8, bend=0.08):
+    """A generator with random centres and weights, and a random network."""
+    random = Random(seed)
+    centres, weights = geometry.seeds(count, random), 0.2 + random.uniform(count)
+    plain = round_gaussians(geometry, centres, width + 0 * weights, weights / weights.sum())
+    tables = {name: getattr(plain, name) for name in ("poses", "spreads", "roots", "groups")}
+    mixture = Mixture(geometry, plain.spline, tables, plain.spread, None, 8, random)
+    return mixture.replaced(trained=bend * random.normal(*mixture.trained.shape).float())
