@@ -40,14 +40,17 @@ class Generator(Protocol):
         """The settings and tensors that a file holds."""
 
 
-def pick_components(weights: Tensor, n: int, random: Random) -> Tensor:
-    """Draw a component for each of n points, from weights (1 or n, K)."""
+def pick_components(weights: Tensor, n: int, random: Random, even: bool = False) -> Tensor:
+    """Draw a component for each of n points, from weights (1 or n, K).
+
+    If ``even``, each gets its share as exactly as it can, and the draws are not independent.
+    """
     count = weights.shape[1]
     if len(weights) > 1:
         return (weights.cumsum(1) < random.uniform(n, 1)).sum(1).clamp(max=count - 1)
     if count == 1:
         return torch.zeros(n, dtype=torch.long, device=weights.device)
-    return random.choose(weights[0], n)
+    return (random.resample if even else random.choose)(weights[0], n)
 
 
 def deal_into_rows(component: Tensor, count: int) -> tuple[Tensor, int, Tensor | None]:

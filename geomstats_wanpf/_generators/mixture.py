@@ -226,10 +226,10 @@ class Mixture(nn.Module):
         return self.weights(unit)[0] @ self(every, unit, noise.draw(len(every)))[1].double().mean(1)
 
     def attempt(
-        self, n: int, unit: Tensor, random: Random, scale: float = 1.0
+        self, n: int, unit: Tensor, random: Random, scale: float = 1.0, even: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return n independent points from noise of some scale, their components, and a mask."""
-        component = pick_components(self.weights(unit.detach()), n, random)
+        """Return n points from noise of some scale, their components, and a mask."""
+        component = pick_components(self.weights(unit.detach()), n, random, even)
         rows, m, places = (
             (component, 1, None) if len(unit) > 1 else deal_into_rows(component, self.n_components)
         )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation
+from .._generators.generator import pick_components
 from .._generators.mixture import Mixture, log_gaussian
 from .._random import Random
 
@@ -24,7 +25,7 @@ _CHUNK_POINTS, _CHUNK_ENTRIES = 2**15, 2**21
 
 @dataclass
 class Draws:
-    """Independent points, with log densities. Only the law's is not normalised."""
+    """Points, with log densities. Only the law's is not normalised."""
 
     x: Tensor
     log_law: Tensor
@@ -75,21 +76,25 @@ class Proposal:
         """A mixture that was fitted at one place of a box has no conditions."""
         return unit if self._mixture.spline.intervals else unit[:1, :0]
 
-    def _draw_part(self, part: int, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    def _draw_part(
+        self, part: int, n: int, unit: Tensor, random: Random, even: bool
+    ) -> tuple[Tensor, Tensor]:
         if part < _UNIFORM:
-            return self._mixture.attempt(n, self._own(unit), random, self._scales[part])[::2]
+            return self._mixture.attempt(n, self._own(unit), random, self._scales[part], even)[::2]
         if part == _UNIFORM or self._peaks is None:
             return self._geometry.seeds(n, random), unit.new_ones(n, dtype=torch.bool)
-        return self._peaks.attempt(n, unit[:1, :0], random)[::2]
+        return self._peaks.attempt(n, unit[:1, :0], random, 1.0, even)[::2]
 
-    def points(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor, Tensor]:
+    def points(
+        self, n: int, unit: Tensor, random: Random, even: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return n points at places (1 or n, C), their parts, and a mask of those that exist."""
-        parts = random.choose(self._all_shares, n)
+        parts = pick_components(self._all_shares[None], n, random, even)
         x, found = unit.new_empty(n, self._geometry.size), torch.empty_like(parts, dtype=torch.bool)
         for part in parts.unique().tolist():
             rows = (parts == part).nonzero()[:, 0]
             here = unit[rows] if len(unit) > 1 else unit
-            x[rows], found[rows] = self._draw_part(part, len(rows), here, random)
+            x[rows], found[rows] = self._draw_part(part, len(rows), here, random, even)
         return self._geometry.polish(x), parts, found
 
     def log_densities(self, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,10 +113,10 @@ class Proposal:
 
     @torch.no_grad()
     def draw(self, n: int, unit: Tensor, random: Random) -> Draws:
-        """Draw n points at one place (1, C), and evaluate the law there."""
+        """Draw n points at one place (1, C), shared evenly among components, and weigh them."""
         chunks = []
         for start in range(0, n, self.chunk(False)):
-            x, parts, found = self.points(min(self.chunk(False), n - start), unit, random)
+            x, parts, found = self.points(min(self.chunk(False), n - start), unit, random, True)
             log_proposal, log_parts = self.log_densities(x, unit)
             log_law = self._equation.log_density(x, self._equation.box.from_unit(unit))
             log_proposal = log_proposal.masked_fill(~found, math.inf)

@@ -24,7 +24,8 @@ Chunk = list[tuple[Tensor, Tensor]]
 
 #: Draws that the control variates are fitted to, or that give a mean at time 0.
 _N_FITTING = 16384
-_CHUNK_POINTS, _CHUNK_ENTRIES = 4096, 2**20
+#: The scatter between chunks gives the noise, so there are never fewer than this.
+_FEWEST_CHUNKS, _CHUNK_POINTS, _CHUNK_ENTRIES = 32, 4096, 2**20
 #: Half the gap of a finite difference, in the unit box.
 _HALF_STEP = 0.004
 #: Exactly weighted controls have mean zero. At this many times their noise, the law has a jump.
@@ -49,30 +50,27 @@ class Estimate:
 
 
 class _Moments:
-    """Weighted means and variances of columns, gathered chunk by chunk."""
+    """Weighted means and variances of columns, gathered from independent chunks."""
 
     def __init__(self) -> None:
-        self._origin: Tensor | None = None
+        self._chunks: list[Tensor] = []
         self._log_totals: list[Tensor] = []
-        self._sums: list[Tensor] = []
 
     def add(self, values: Tensor, log_weights: Tensor) -> None:
         weights = log_weights.softmax(0)
-        self._origin = weights @ values if self._origin is None else self._origin
-        values = values - self._origin
-        powers = torch.stack([torch.ones_like(values), values, values.square()])
-        self._sums.append(torch.stack([weights @ powers, weights.square() @ powers]))
+        mean = weights @ values
+        self._chunks.append(torch.stack([mean, weights @ (values - mean).square()]))
         self._log_totals.append(log_weights.logsumexp(0))
 
     def result(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return each column's mean, its variance, and the variance of its mean."""
-        if self._origin is None:
-            raise RuntimeError("No draw had a positive density; see report_.problems.")
+        if len(self._chunks) < 2:
+            raise RuntimeError("Too few draws had a positive density; raise n_samples.")
         shares = torch.stack(self._log_totals).softmax(0)
-        factors = torch.stack([shares, shares.square()], 1)[..., None, None]
-        (_, mean, second), (a, b, c) = (factors * torch.stack(self._sums)).sum(0)
-        noise = a * mean.square() - 2 * b * mean + c
-        return self._origin + mean, (second - mean.square()).clamp(min=0), noise.clamp(min=0)
+        means, variances = torch.stack(self._chunks, 1)
+        squares = (means - shares @ means).square()
+        noise = shares.square() @ squares / (1 - shares.square().sum()).clamp(min=1e-300)
+        return shares @ means, shares @ (variances + squares), noise
 
 
 class Averager:
@@ -98,7 +96,11 @@ class Averager:
 
     def _chunks(self, places: list[Tensor], n: int) -> Iterator[Chunk]:
         state, unit = self._state, self._unit
-        size = min(n, _CHUNK_POINTS, max(64, _CHUNK_ENTRIES // state.metric.geometry.size))
+        size = min(
+            n // _FEWEST_CHUNKS,
+            _CHUNK_POINTS,
+            max(64, _CHUNK_ENTRIES // state.metric.geometry.size),
+        )
         for _ in range(math.ceil(n / size)):
             if self._proposal is not None and self._equation is not None:
                 draws = self._proposal.draw(size, unit, self._random)

@@ -124,7 +124,7 @@ class Annealer:
                 return self._anneal([scouts, draws], 1.0, found.peaks, found.fit.n_components)
         return found
 
-    def weigh(self, mixture: Mixture, hints: Tensor) -> Annealed:
+    def weigh(self, mixture: Mixture, hints: Tensor | None) -> Annealed:
         """Search, and weigh draws of a mixture that was fitted before."""
         scouts, peaks = self.search(hints)
         draws = self._draw(mixture, peaks, 1.0)

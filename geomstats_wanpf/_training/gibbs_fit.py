@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,23 +11,28 @@ from torch import Tensor
 from .._equation import Equation
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
-from .._grid import checked_places, parameter_grid
+from .._grid import Grid, checked_places, parameter_grid
 from .._importance.planning import correction_of
 from .._importance.proposal import Proposal
+from .._particles.cloud import centred
 from .._random import Random
 from .._start.annealing import Annealed, Annealer
+from .._start.following import with_network
+from .._start.selection import Selector
 from .loop import Lesson, train
 from .observables import worst
 from .progress import Progress
 from .ratio_check import Verdict, beyond_cap, check
-from .report import ERROR_LIMIT, Mode, Report, advice, mode_around, off_by
+from .report import ERROR_LIMIT, HOPELESS, Mode, Report, advice, mode_around, off_by
 from .result import Fit
 from .settings import Training
-from .start import started
+from .start import GROWTH, started
 
 _N_SCALING, _N_HINTS = 4096, 32
 #: Under a cap on evaluations: the share of what is left for the start, and then for training.
-_START_SHARE, _TRAINING_SHARE = 0.6, 0.55
+_START_SHARE, _TRAINING_SHARE = 0.55, 0.55
+#: A generator with at most this many weights is cheap to grow, if its raw draws fall short.
+_SMALL = 700
 #: A mode's centre is found among draws within this factor of its heaviest.
 _MODE_SPAN = 10.0
 
@@ -44,6 +49,24 @@ _UNCOVERED = (
 )
 
 
+@dataclass
+class _Found:
+    """The law at each node of a grid, as the search left it."""
+
+    grid: Grid
+    laws: list[Annealed]
+    selector: Selector
+    effort: float
+
+    @property
+    def arrived(self) -> bool:
+        return all(law.arrived for law in self.laws)
+
+    @property
+    def rough(self) -> bool:
+        return any(law.rough for law in self.laws)
+
+
 class GibbsFitter:
     def __init__(
         self, equation: Equation, training: Training, progress: Progress, random: Random
@@ -52,82 +75,84 @@ class GibbsFitter:
         self._progress, self._random = progress, random
 
     def run(self, resumed: Generator | None) -> Fit:
-        """Fit, and once more with more components if that is likely to help."""
+        """Fit, and once more if that is likely to help."""
         effort, budget = self._training.pilot_effort, self._equation.budget
-        fit, arrived = self._attempt(effort, 1, resumed, isinstance(resumed, Mixture))
+        kept = resumed if isinstance(resumed, Mixture) else None
+        found = self._search(effort, 1, resumed, kept)
+        mixture = kept or self._started(found, 1)
+        fit = self._trained(found, mixture)
+        report, count = fit.report, mixture.n_components
         affordable = budget.left > 2 * budget.n_evaluations and self._progress.steps_left
-        # A family is mostly wanted for its gradients, which only raw draws have.
-        coarse = len(self._equation.box) and fit.report.corrected and not fit.report.rough
-        if (fit.report.converged and not coarse) or not arrived or not affordable:
+        good = report.converged and (report.rough or not report.corrected)
+        if good or not report.error < HOPELESS or not affordable:
             return fit
-        least = fit.generator.n_components * (1 if fit.report.converged else 3)
-        again = self._attempt(2 * effort, least, fit.generator, False)[0]
-        return min(again, fit, key=lambda f: f.rank)
+        if not report.converged:
+            found = self._search(2 * effort, GROWTH * count, fit.generator, None)
+            mixture = self._started(found, GROWTH)
+        elif len(self._equation.box):  # Only raw draws have gradients, so a finer grid pays.
+            found = self._search(2 * effort, count, fit.generator, None)
+            mixture = self._started(found, 1)
+        elif mixture.trained.numel() <= _SMALL and self._training.n_components is None:
+            sample = found.laws[0].sample
+            sample = sample.thinned(len(sample), self._random)
+            grown = found.selector.with_count(sample, GROWTH * count, mixture.turn)
+            mixture = with_network(grown, sample, self._training.width, self._random)
+        else:
+            return fit
+        return min(self._trained(found, mixture), fit, key=lambda f: f.rank)
 
-    def _find(
-        self, unit: Tensor, effort: float, least: int, earlier: Generator | None, keep: bool
-    ) -> tuple[Annealer, Annealed]:
-        """The law at one node (1, C)."""
-        annealer = Annealer(self._equation, unit, effort, self._random, least, self._progress.tick)
-        hints = None if earlier is None else earlier.draw(_N_HINTS, unit, self._random)[0]
-        with self._equation.budget.portion(0.9):
-            if keep and isinstance(earlier, Mixture) and hints is not None:
-                found = annealer.weigh(earlier, hints)
-            else:
-                found = annealer.run(hints)
-        return annealer, found
-
-    def _attempt(
-        self, effort: float, least: int, earlier: Generator | None, keep: bool
-    ) -> tuple[Fit, bool]:
-        """Start afresh, unless ``keep``; also say whether the search reached the law."""
-        equation, training, progress = self._equation, self._training, self._progress
-        budget, random = equation.budget, self._random
+    def _search(
+        self, effort: float, least: int, earlier: Generator | None, kept: Mixture | None
+    ) -> _Found:
+        """Climbers also start from draws of an ``earlier`` generator. A ``kept`` one is weighed."""
+        equation, random, progress = self._equation, self._random, self._progress
         grid, share = parameter_grid(equation.box, effort, equation.device)
         progress.stage("searching")
         laws = []
-        with budget.portion(_START_SHARE):
+        with equation.budget.portion(_START_SHARE):
             for index, unit in enumerate(grid.unit[:, None]):
-                with budget.portion(1 / (len(grid.unit) - index)):
-                    annealer, found = self._find(unit, max(share, effort / 2), least, earlier, keep)
-                laws.append(found)
-        rough = any(law.rough for law in laws)
-        progress.rough, arrived = rough, all(law.arrived for law in laws)
-        if keep and isinstance(earlier, Mixture):
-            mixture = earlier
-        else:
-            samples = [law.sample.thinned(len(law.sample), random) for law in laws]
-            fits = [law.fit for law in laws]
-            mixture = started(grid, samples, annealer.selector, False, training, random, fits)
-        progress.offer(mixture)
-        if arrived:
-            progress.stage("training")
-            points = [law.sample.draw(_N_SCALING, random) for law in laws]
-            with budget.portion(_TRAINING_SHARE):
-                lesson = Lesson(grid.unit, points, rough=rough)
-                mixture = train(equation, mixture, lesson, training, progress, random)
-        progress.stage("checking")
-        fit = self._checked(mixture, grid.unit, laws, rough, effort)
-        progress.checked(mixture, fit.report.error)
-        return fit, arrived
+                own_effort = max(share, effort / 2)
+                annealer = Annealer(equation, unit, own_effort, random, least, progress.tick)
+                hints = None if earlier is None else earlier.draw(_N_HINTS, unit, random)[0]
+                with equation.budget.portion(1 / (len(grid.unit) - index)):
+                    laws.append(annealer.weigh(kept, hints) if kept else annealer.run(hints))
+        found = _Found(grid, laws, annealer.selector, effort)
+        progress.rough |= found.rough
+        return found
 
-    def _checked(
-        self, mixture: Mixture, nodes: Tensor, laws: list[Annealed], rough: bool, effort: float
-    ) -> Fit:
+    def _started(self, found: _Found, growth: int) -> Mixture:
+        samples = [law.sample.thinned(len(law.sample), self._random) for law in found.laws]
+        settings = (self._training, growth, self._random, [law.fit for law in found.laws])
+        return started(found.grid, samples, found.selector, False, *settings)
+
+    def _trained(self, found: _Found, mixture: Mixture) -> Fit:
+        equation, progress, random = self._equation, self._progress, self._random
+        progress.offer(mixture)
+        if found.arrived:
+            progress.stage("training")
+            points = [law.sample.draw(_N_SCALING, random) for law in found.laws]
+            lesson = Lesson(found.grid.unit, points, rough=progress.rough)
+            with equation.budget.portion(_TRAINING_SHARE):
+                mixture = train(equation, mixture, lesson, self._training, progress, random)
+        progress.stage("checking")
+        fit = self._checked(mixture, found)
+        progress.checked(mixture, fit.report.error)
+        return fit
+
+    def _checked(self, mixture: Mixture, found: _Found) -> Fit:
         equation, random, box = self._equation, self._random, self._equation.box
         tolerance = self._training.tolerance * (2 if len(box) else 1)
         places, verdicts, uncovered = checked_places(box, random), [], 0.0
         for index, unit in enumerate(places):
-            law = laws[int((nodes - unit).square().sum(1).argmin())]
+            law = found.laws[int((found.grid.unit - unit).square().sum(1).argmin())]
             proposal = Proposal(equation, mixture, law.peaks.gaussians(equation))
             with equation.budget.portion(1 / (len(places) - index + len(box))):
-                verdicts.append(check(equation, proposal, unit, tolerance, effort, random))
+                verdicts.append(check(equation, proposal, unit, tolerance, found.effort, random))
             uncovered = max(uncovered, _uncovered_share(mixture, law, unit))
-        correction = correction_of(equation, mixture, rough, random, verdicts[0].draws)
-        rough = correction.rough
-        report = self._report(
-            verdicts, rough, tolerance, all(law.arrived for law in laws), uncovered
+        correction = correction_of(
+            equation, mixture, self._progress.rough, random, verdicts[0].draws
         )
+        report = self._report(verdicts, correction.rough, tolerance, found.arrived, uncovered)
         middle = min(verdicts, key=lambda verdict: float((verdict.raw.unit - 0.5).abs().sum()))
         report = replace(report, modes=_modes(mixture, middle))
         return Fit(mixture, report, report.error, correction)
@@ -199,11 +224,12 @@ def _modes(mixture: Mixture, verdict: Verdict) -> tuple[Mode, ...]:
     )
     if mixture.groups.any():
         labels = mixture.groups[torch.cat([t.argmax(0) for t in mixture.log_terms(draws.x, unit)])]
-    modes = []
+    # Each mode got its exact share of the draws, so only the scatter within modes is noise.
+    modes, scatter = [], centred(weights, labels)
     for label in labels[weights > 0].unique():
         inside = labels == label
         weight = min(1.0, float(weights @ inside.double()))
-        error = float((weights * (inside.double() - weight)).norm())
+        error = float((scatter * (inside.double() - weight)).norm())
         heavy = weights * inside >= (weights * inside).max() / _MODE_SPAN
         modes.append(mode_around(draws.x[heavy], weight, error))
     return tuple(sorted(modes, key=lambda mode: -mode.weight))

@@ -22,8 +22,10 @@ from .step import stepped
 
 #: The adversary moves before these steps.
 _ADVERSARY_STEPS = (2, 6, 18)
-#: A step has stalled if it leaves more than this share of the least loss so far.
+#: A whole step has stalled if it leaves more than this share of the least loss so far.
 _STALLED = 0.8
+#: Damping falls by this after a whole step, and rises as far as a step had to be shortened.
+_RELAXING = 0.7
 #: Training ends after this many stalls: the fewest, if the batch's noise is small; and the most.
 _FEWEST_STALLS, _MOST_STALLS = 2, 4
 #: The batch's noise is small at this share of the tolerance.
@@ -136,6 +138,7 @@ def train(
     count, kind = training.n_test_functions, training.test_functions
     basis = Basis.draw(equation, frame, lesson.points, count, kind, random)
     loss, seen, least, n_stalls = None, None, math.inf, 0
+    trusted = caution = 1.0
     for step in range(progress.steps_left):
         if seen is not None and step in _ADVERSARY_STEPS:
             basis = sharpened(basis, frame, seen, random)
@@ -144,12 +147,14 @@ def train(
         loss = loss or WeakLoss(equation, basis, seen, lesson.clouds, training.anchor)
         found = batches.residuals(mixture, loss, seen)
         small = found.loss < training.tolerance**2
-        stalled = small or found.loss > _STALLED * least
+        stalled = small or found.loss > _STALLED**trusted * least
         n_stalls, least = n_stalls + stalled, min(least, found.loss)
         # A step goes only as far as its residuals are signal, and after a stall half as far.
         signal = max(found.loss, training.tolerance**2)
         rate = min(signal / (signal + found.noise_power / 2), 1 - stalled / 2)
-        mixture = stepped(mixture, seen.batch, found, rate, _REACH * training.learning_rate)
+        reach = _REACH * training.learning_rate
+        mixture, trusted = stepped(mixture, seen.batch, found, rate, reach, caution)
+        caution = max(1.0, caution * _RELAXING / trusted)
         progress.step(found.loss, mixture)
         quiet = lesson.rough or found.noise < _QUIET * training.tolerance * (2 if len(box) else 1)
         done = n_stalls >= (_FEWEST_STALLS if quiet else _MOST_STALLS) or (small and quiet)

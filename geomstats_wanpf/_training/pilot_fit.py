@@ -20,10 +20,10 @@ from .loop import Lesson, train
 from .observables import worst
 from .pilot_check import compare
 from .progress import Progress
-from .report import ERROR_LIMIT, Mode, Report, advice, mode_around, off_by
+from .report import ERROR_LIMIT, HOPELESS, Mode, Report, advice, mode_around, off_by
 from .result import Fit
 from .settings import Training
-from .start import started
+from .start import GROWTH, started
 
 _N_SCALING = 4096
 #: Above this error, a single steady law is fitted again, although it would pass.
@@ -107,15 +107,17 @@ class PilotFitter:
     def run(self, resumed: Mixture | None) -> Fit:
         """Fit, and once more with more of everything if that is likely to help."""
         effort = self._training.pilot_effort
-        fit, troubled = self._attempt(effort, 1, resumed)
+        fit, troubled = self._attempt(effort, 1, 1, resumed)
         enough = ERROR_LIMIT if len(self._equation.box) else _WORTH_RETRYING
         good = fit.report.converged and fit.report.error <= enough
-        if good or troubled or not self._progress.steps_left:
+        if good or troubled or not fit.report.error < HOPELESS or not self._progress.steps_left:
             return fit
-        again = self._attempt(2 * effort, 3 * fit.generator.n_components, None)[0]
+        again = self._attempt(2 * effort, GROWTH * fit.generator.n_components, GROWTH, None)[0]
         return min(again, fit, key=lambda f: f.rank)
 
-    def _attempt(self, effort: float, least: int, mixture: Mixture | None) -> tuple[Fit, bool]:
+    def _attempt(
+        self, effort: float, least: int, growth: int, mixture: Mixture | None
+    ) -> tuple[Fit, bool]:
         """Also say whether the pilot met a trouble that a second attempt would meet as well."""
         equation, training, progress = self._equation, self._training, self._progress
         box, random = equation.box, self._random
@@ -125,7 +127,7 @@ class PilotFitter:
             samples = [Sample(node.cloud.points, node.cloud.weights) for node in nodes]
             force = partial(equation.force, conditions=box.from_unit(grid.unit[-1:]))
             selector = Selector(equation.geometry, force, random, least)
-            mixture = started(grid, samples, selector, box.has_time, training, random)
+            mixture = started(grid, samples, selector, box.has_time, training, growth, random)
         progress.offer(mixture)
         progress.stage("training")
         later = [node for node in nodes if not box.has_time or node.unit[0] > 0]

@@ -10,6 +10,8 @@ from torch import Tensor
 
 #: A fit is trusted up to this estimated error, in standard deviations.
 ERROR_LIMIT = 0.03
+#: Past this error a second attempt would fail as well, so none is made.
+HOPELESS = 0.5
 
 
 @dataclass(frozen=True)

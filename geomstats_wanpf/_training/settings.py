@@ -32,6 +32,7 @@ class Training:
         Harmonics are zonal ones on spheres, and Fourier modes on tori.
     n_components : int or None
         Mixture components for each mode. None adds them while they fit held-out points better.
+        A fit that fails its check tries once more, with three times as many.
     pilot_effort : float
         Multiplies the points that search for the law, start the generator and check it.
     anchor : float

@@ -8,6 +8,9 @@ from .._start.sample import Sample
 from .._start.selection import Selector
 from .settings import Training
 
+#: A second attempt has this many times the components.
+GROWTH = 3
+
 
 def started(
     grid: Grid,
@@ -15,11 +18,12 @@ def started(
     selector: Selector,
     timed: bool,
     training: Training,
+    growth: int,
     random: Random,
     fits: list[Mixture] | None = None,
 ) -> Mixture:
     """``fits`` may hold Gaussians that were already fitted at each node."""
-    count = training.n_components
+    count = training.n_components and growth * training.n_components
     if len(samples) > 1:
         follower = Follower(grid, samples, timed, random)
         return follower.generator(*follower.root(selector, count, fits), training.width)

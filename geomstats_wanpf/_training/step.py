@@ -46,15 +46,18 @@ def _coupling(batch: Batch, features: Tensor) -> Tensor:
     return 1 / 4 + stiffness[:, None, None] * stiffness.new_tensor([[1, -1], [-1, 1]])
 
 
-def stepped(mixture: Mixture, batch: Batch, found: Residuals, rate: float, reach: float) -> Mixture:
+def stepped(
+    mixture: Mixture, batch: Batch, found: Residuals, rate: float, reach: float, caution: float
+) -> tuple[Mixture, float]:
     """Minimise the linearised loss, and take a share ``rate`` of that step.
 
-    No component's log density changes by more than ``reach``, in root mean square.
+    No component's log density changes by more than ``reach``, in root mean square. ``caution``
+    multiplies the least damping. Also return the share of the step that could be trusted.
     """
     scores = Scores(mixture, batch, _coupling(batch, found.features[..., ::_STRIDE]))
     masses, features = batch.masses.float(), found.features.flatten(1, 3)
     # A batch with few points for each weight would fit its own noise.
-    damping = _DAMPING + _CROWDING * mixture.trained[0].numel() / masses[:, 0, 0].numel()
+    damping = caution * _DAMPING + _CROWDING * mixture.trained[0].numel() / masses[:, 0, 0].numel()
 
     def spread_out(means: Tensor) -> Tensor:
         return (features @ means[..., None]).reshape(masses.shape)
@@ -76,7 +79,7 @@ def stepped(mixture: Mixture, batch: Batch, found: Residuals, rate: float, reach
 
 def _trusted(
     mixture: Mixture, scores: Scores, masses: Tensor, step: Tensor, reach: float
-) -> Mixture:
+) -> tuple[Mixture, float]:
     """Shorten each component's step until its log density changes nearly as predicted."""
     within = masses / masses.sum(3, keepdim=True).clamp(min=1e-30)
 
@@ -96,4 +99,4 @@ def _trusted(
         if not bent.any():
             break
         scale = torch.where(bent, scale / 2, scale)
-    return moved
+    return moved, float(masses.sum(3).flatten(0, 1).mean(0) @ scale)
