@@ -42,6 +42,10 @@ class Chart(ABC):
     def to_coordinates(self, pose: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return u, and log |du/dx| (..., m) against the manifold's volume."""
 
+    def locate(self, pose: Tensor, x: Tensor) -> Tensor:
+        """Return u alone, which may be much cheaper."""
+        return self.to_coordinates(pose, x)[0]
+
     def covers(self, pose: Tensor, x: Tensor, u: Tensor, wanted: Tensor) -> Tensor:
         """Keep, of the mask ``wanted``, the points to which their coordinates lead back."""
         return wanted

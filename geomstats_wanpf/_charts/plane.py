@@ -12,6 +12,9 @@ from .rotors import orthonormalised
 
 #: The chart ends where it shrinks volume this much: beyond, lifting is slow and unreliable.
 _STEEPEST = math.log(0.2)
+#: It also ends where a point lies further from the plane than its slope, plus this, explains.
+#: That rules out most points of other sheets at no cost.
+_SLACK = 0.2
 #: Two lifts nearer than this share of the manifold's length are the same point.
 _SAME_POINT = 1e-6
 
@@ -23,6 +26,7 @@ class PlaneChart(Chart):
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
+        self._rounding = (_SAME_POINT * geometry.length) ** 2
         self.pose_size, self.blocks = geometry.size * (geometry.dim + 1), [geometry.dim]
 
     def _parts(self, pose: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,18 +56,26 @@ class PlaneChart(Chart):
         return projected, torch.einsum("...ia,...mib->...mab", axes, projected)
 
     def _log_tilt(self, axes: Tensor, x: Tensor) -> Tensor:
-        overlap = self._overlap(axes, x)[1]
-        if self.dim == 2:  # Surfaces are the common case, and LAPACK is slow on tiny matrices.
-            area = overlap[..., 0, 0] * overlap[..., 1, 1] - overlap[..., 0, 1].square()
-            return area.clamp(min=1e-300).log() / 2
-        return torch.linalg.slogdet(overlap)[1] / 2
+        """Half the log-determinant of E' P E."""
+        if self.dim < self._geometry.size - 1:
+            return torch.linalg.slogdet(self._overlap(axes, x)[1])[1] / 2
+        # On a hypersurface all eigenvalues but one are 1, so the trace gives the determinant.
+        projectors = self._geometry.projector(x.mT).flatten(-2)
+        traces = torch.einsum("...i,...mi->...m", (axes @ axes.mT).flatten(-2), projectors)
+        return (traces - (self.dim - 1)).clamp(min=1e-300).log() / 2
+
+    def _plausible(self, centre: Tensor, x: Tensor, u: Tensor, log_tilt: Tensor) -> Tensor:
+        squares = u.square().sum(-2)
+        slope = (-2 * log_tilt).expm1().clamp(min=0).sqrt() + _SLACK
+        flat = (x - centre).square().sum(-2) <= squares * (1 + slope.square()) + self._rounding
+        return flat & (log_tilt > _STEEPEST)
 
     def to_points(self, pose: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         centre, axes = self._parts(pose)
         with torch.no_grad():
             x, found = self._geometry.lift(centre.mT, (axes @ u).mT)
             x = torch.where(found[..., None], x, centre.mT).mT
-            found = found & (self._log_tilt(axes, x) > _STEEPEST)
+            found = found & self._plausible(centre, x, u, self._log_tilt(axes, x))
             x = torch.where(found[..., None, :], x, centre)
         gap = u - axes.mT @ (x - centre)
         if not gap.requires_grad:
@@ -75,8 +87,14 @@ class PlaneChart(Chart):
 
     def to_coordinates(self, pose: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         centre, axes = self._parts(pose)
-        tilt = self._log_tilt(axes, x)
-        return axes.mT @ (x - centre), torch.where(tilt > _STEEPEST, tilt, -math.inf)
+        u, tilt = axes.mT @ (x - centre), self._log_tilt(axes, x)
+        return u, torch.where(
+            self._plausible(centre, x, u.detach(), tilt.detach()), tilt, -math.inf
+        )
+
+    def locate(self, pose: Tensor, x: Tensor) -> Tensor:
+        centre, axes = self._parts(pose)
+        return axes.mT @ (x - centre)
 
     @torch.no_grad()
     def covers(self, pose: Tensor, x: Tensor, u: Tensor, wanted: Tensor) -> Tensor:

@@ -56,6 +56,10 @@ class ProductChart(Chart):
         u, log_dets = zip(*(chart.to_coordinates(own, y) for chart, own, y in parts), strict=True)
         return self._joined(list(u), -2), torch.cat(log_dets, -2).sum(-2)
 
+    def locate(self, pose: Tensor, x: Tensor) -> Tensor:
+        parts = self._by_run(pose, self._split(x, self._point_sizes, -2))
+        return self._joined([chart.locate(own, y) for chart, own, y in parts], -2)
+
     def covers(self, pose: Tensor, x: Tensor, u: Tensor, wanted: Tensor) -> Tensor:
         points, coordinates = self._split(x, self._point_sizes, -2), self._split(u, self._dims, -2)
         for chart, own, y, v in self._by_run(pose, points, coordinates):

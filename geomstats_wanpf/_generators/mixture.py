@@ -25,7 +25,8 @@ from .turn import Turn
 #: Each component's correction to its log weight, which is the first trained number of its row.
 LOGIT = Head("logit", 1, 1)
 #: Entries of the widest tensor in one chunk of a density; this many stay in the cache.
-_CHUNK_ENTRIES = 2**18
+#: Partial charts call the user's geometry, where the cost of a call matters more.
+_CHUNK_ENTRIES = {True: 2**18, False: 2**22}
 #: A point is drawn again at most this often, when its noise falls outside a partial chart.
 _MOST_REDRAWS = 200
 #: Points that measure the share of noise that partial charts keep, to about 1e-4.
@@ -61,6 +62,8 @@ class Mixture(nn.Module):
     """
 
     kind = "charts"
+    #: Gaussians that only start a fit are spared the cost of telling sheets apart exactly.
+    provisional = False
     poses: Tensor
     spreads: Tensor
     #: The roots of the untrained weights.
@@ -116,10 +119,6 @@ class Mixture(nn.Module):
         return twin
 
     @property
-    def has_network(self) -> bool:
-        return len(self.layers) > 0
-
-    @property
     def n_components(self) -> int:
         return len(self.roots)
 
@@ -173,13 +172,16 @@ class Mixture(nn.Module):
             log_bend = log_bend + change
         squares, log_det = z.square().sum(1).double(), log_det + log_scale + log_bend
         reached = (squares + log_det).isfinite()
-        if not (self.chart.is_global or own_points):
+        if not (self.chart.is_global or own_points or self.provisional):
             near = reached & (squares < self.noise_size + _FAR)
             reached = self.chart.covers(rows.poses, x, u, near)
         return torch.where(reached, squares, 0.0), torch.where(reached, log_det, -math.inf)
 
     def _chunk(self, per_point: bool) -> int:
-        return max(16, _CHUNK_ENTRIES // (self.n_components * self.row_width(per_point)))
+        return max(
+            16,
+            _CHUNK_ENTRIES[self.chart.is_global] // (self.n_components * self.row_width(per_point)),
+        )
 
     def preimages(self, x: Tensor, unit: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield, for chunks of points (n, N), two tensors (K, chunk).

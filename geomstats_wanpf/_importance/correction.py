@@ -17,8 +17,8 @@ from .normalizer import Normalizer
 from .proposal import Proposal
 from .weights import VANISHING
 
-#: The most proposals for one draw, on average. Weights above this are left to Metropolis steps.
-LOG_CAP = math.log(8.0)
+#: Caps on the proposals for one draw, on average. Weights above the cap go to Metropolis steps.
+LOG_CAPS = tuple(math.log(cap) for cap in (8, 32, 128))
 #: Metropolis steps are taken until this many misplaced draws are expected, if each halves them.
 _MISPLACED_DRAWS = 1.0
 _MOST_STEPS = 16
@@ -38,7 +38,8 @@ class Correction:
     rough: bool
     #: The log of the largest weight seen.
     log_bound: float
-    #: The share of the law that lies in weights above the cap.
+    #: The log of the cap, and the share of the law that lies in weights above it.
+    log_cap: float
     excess: float
 
     def fill(self, points: Tensor, equation: Equation, at: Tensor, random: Random) -> None:
@@ -54,7 +55,7 @@ class Correction:
         )
         log_z = self.normalizer(unit)[:, 0].expand(len(points))
         levels = torch.full_like(log_z, -math.inf)
-        bound, beyond, n_proposed, patience = min(self.log_bound, LOG_CAP), 0.0, 0, _Patience()
+        bound, beyond, n_proposed, patience = min(self.log_bound, self.log_cap), 0.0, 0, _Patience()
         while len(pending := (levels <= bound).nonzero()[:, 0]):
             for rows in pending.split(proposal.chunk(len(at) > 1)):
                 here = at[rows] if len(at) > 1 else at
@@ -69,8 +70,8 @@ class Correction:
                     log_proposal = proposal.log_densities(x[hopeful], places)[0]
                     log_weights[hopeful] = log_law[hopeful] - log_proposal
                 levels[rows], points[rows] = log_weights + log_luck, x.to(points)
-                bound = min(max(bound, float(log_weights.max())), LOG_CAP)
-                beyond += float((log_weights.exp() - math.exp(LOG_CAP)).clamp(min=0).sum())
+                bound = min(max(bound, float(log_weights.max())), self.log_cap)
+                beyond += float((log_weights.exp() - math.exp(self.log_cap)).clamp(min=0).sum())
                 n_proposed += len(rows)
             patience.wait(bool((levels[pending] > bound).any()))
         excess = min(1.0, max(self.excess, beyond / max(n_proposed, 1)))

@@ -6,12 +6,14 @@ from torch import Tensor
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._random import Random
-from .correction import LOG_CAP, Correction
+from .correction import LOG_CAPS, Correction
 from .normalizer import Normalizer, grid_for, log_mean
 from .proposal import Draws, Proposal
 
 #: Draws at each node of the table of log Z, for a family.
 _N_DRAWS = 2048
+#: The lowest cap is taken that leaves no more of the law than this to Metropolis steps.
+_SLIGHT = 2e-4
 #: This moment of the weights stands for their largest, and is less noisy.
 _MOMENT = 12
 #: In each round, one of these shares of the proposal may move to one of its parts.
@@ -43,11 +45,13 @@ def correction_of(
         tables.append(torch.cat([log_masses[:, None], log_ratios], 1)[log_masses.exp() > 0])
     table = torch.cat(tables)
     shares = _best_shares(proposal.shares, table[:, 0], table[:, 1:])
-    log_bound, excess = 0.0, 0.0
+    log_bound, excesses, caps = 0.0, table.new_zeros(len(LOG_CAPS)), table.new_tensor(LOG_CAPS)
     for table in (table for table in tables if len(table)):
         log_weights = -(table[:, 1:] + shares.log()).logsumexp(1)
-        beyond = -(LOG_CAP - log_weights).clamp(max=0).expm1()
+        beyond = -(caps - log_weights[:, None]).clamp(max=0).expm1()
         log_bound = max(log_bound, float(log_weights.max()))
-        excess = max(excess, float(table[:, 0].exp() @ beyond))
+        excesses = excesses.maximum(table[:, 0].exp() @ beyond)
+    choice = min(int((excesses > _SLIGHT).sum()), len(caps) - 1)
+    limits = (log_bound, LOG_CAPS[choice], float(excesses[choice]))
     normalizer = Normalizer.through(grid, estimates)
-    return Correction(mixture, shares, normalizer, rough or equation.has_walls, log_bound, excess)
+    return Correction(mixture, shares, normalizer, rough or equation.has_walls, *limits)

@@ -25,9 +25,12 @@ from .tempering import tempered
 
 #: The power rises until the effective sample is this share of what it was.
 _KEPT_SHARE = 0.4
-#: Below this effective share, the fit has lost the law: chains then take over.
+#: Below this effective share, the fit has lost the law: the power waits for it or for chains.
 _LOST = 0.05
-_MOST_STAGES = 200
+#: Lost stages in a row, with no gain, after which the search ends; and the most stages in all.
+_PATIENCE, _MOST_STAGES = 3, 200
+#: A fit is poor if its divergence from the law is above this.
+_POOR = 0.5
 #: At full power, stages go on while the effective share grows by this factor, or until it is good.
 _PROGRESS, _GOOD_SHARE = 1.15, 0.57
 #: With fewer evaluations left than this, another stage would determine nothing.
@@ -36,7 +39,8 @@ _FEWEST_LEFT = 512
 _POINTS_AN_ENTRY = 8
 #: Earlier stages that are pooled with the newest, beside the scouts.
 _N_POOLED = 2
-_MOST_DRAWS = 2**15
+#: A stage aims at this many effective points at least, with at most this many draws.
+_N_EFFECTIVE, _MOST_DRAWS = 800, 2**15
 #: A peak gets a component of its own if the fit's density there is too low by this, in logs.
 _UNCOVERED = 3.0
 _NEGLIGIBLE_WEIGHT = 1e-8
@@ -133,9 +137,13 @@ class Annealer:
             mixture, sample, peaks, _weighted(scouts), log_z, True, self._is_rough(sample)
         )
 
-    def _draw(self, fit: Mixture, peaks: Peaks, power: float) -> Draws:
+    def _draw(self, fit: Mixture, peaks: Peaks, power: float, share: float = 1.0) -> Draws:
         wanted = min(_MOST_DRAWS, 2 * points_for(fit.n_components, fit.geometry.dim))
-        wanted = max(wanted // 2, wanted - points_for(1, 1))
+        wanted = max(
+            wanted // 2,
+            wanted - points_for(1, 1),
+            min(_MOST_DRAWS, int(_N_EFFECTIVE / max(share, _LOST))),
+        )
         n = self._equation.budget.affordable(self._effort * wanted, 1 / 8)
         proposal = Proposal(self._equation, fit, peaks.gaussians(self._equation, power))
         self._tick()
@@ -165,31 +173,36 @@ class Annealer:
 
     def _anneal(self, stages: list[Draws], power: float, peaks: Peaks, count: int) -> Annealed:
         """Raise the power stage by stage, and go on at full power while the fit improves."""
-        best_share, settled, walked = 0.0, False, None
+        last_share, n_idle, walked, geometry = 0.0, 0, None, self._equation.geometry
         for _ in range(_MOST_STAGES):
             draws, fitted = stages[-1], len(stages) > 1
             share = float(effective_size(_tempered(draws, power))) / len(draws.x)
             room = _divergence(draws, power) if fitted else math.inf
-            lost = fitted and share < _LOST
-            if walked is None and (lost or self._equation.geometry.dim > FULL_DIM):
-                walked = self._walked(self._pooled(stages, power), power)
-                if walked is not None:
-                    stages, power, lost, room = stages[:1], 1.0, False, math.inf
-            else:
-                settled = power == 1 and (share < _PROGRESS * best_share or share > _GOOD_SHARE)
-                best_share = share if power == 1 else 0.0
+            lost, gaining = fitted and share < _LOST, share > _PROGRESS * last_share
+            n_idle = n_idle + 1 if lost and not gaining else 0
+            settled = power == 1 and not lost and (share > _GOOD_SHARE or not gaining)
+            last_share = share if power == 1 or lost else 0.0
+            # Chains follow gradients, which say nothing of walls.
+            may_walk = walked is None and not self._equation.has_walls
+            if may_walk and (n_idle or geometry.dim > FULL_DIM):
+                if (walked := self._walked(self._pooled(stages, power), power)) is None:
+                    n_idle = _PATIENCE
+                else:
+                    stages, power, room, settled, last_share = stages[:1], 1.0, math.inf, False, 0.0
             power = power if lost else next_power(draws, power)
             sample = self._pooled(stages, power, walked)
             self.selector.rough = self._equation.has_walls or (
                 power == 1 and self._is_rough(sample)
             )
-            fit = self.selector.best(sample, count, len(peaks) if power == 1 else count, room)
+            # Many peaks gain nothing from a few components, so the count may have to leap.
+            hint = len(peaks) if power == 1 or _POOR < room < math.inf else count
+            fit = self.selector.best(sample, count, hint, room)
             count = fit.n_components
-            if settled or lost or self._equation.budget.left < _FEWEST_LEFT:
+            if settled or n_idle >= _PATIENCE or self._equation.budget.left < _FEWEST_LEFT:
                 break
-            stages = [stages[0], *stages[1:][-_N_POOLED:], self._draw(fit, peaks, power)]
+            stages = [stages[0], *stages[1:][-_N_POOLED:], self._draw(fit, peaks, power, share)]
         log_z = log_mean(draws.log_weights)[0]
-        fit = self._covering(fit, peaks, sample, log_z) if settled and not lost else fit
+        fit = self._covering(fit, peaks, sample, log_z) if settled else fit
         return Annealed(
             fit, sample, peaks, _weighted(stages[0]), log_z, power == 1, self._is_rough(sample)
         )

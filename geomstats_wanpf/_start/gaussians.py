@@ -112,6 +112,7 @@ def seeded(
     widths = (squared_distances(centres, x).clamp(min=0) * masses).sum(1) / masses.sum(1)
     widths = (widths / geometry.dim).clamp(min=_LEAST_VARIANCE).sqrt()
     start = _assembled(geometry, poses, spread.round(widths), masses.sum(1), spread, turn)
+    start.provisional = True
     return matched(start, sample, shares)
 
 
@@ -121,7 +122,7 @@ def _steep_axes(
     """The directions in which forces differ from those of a round law. Forces have no noise."""
     chart, pull = chart_for(geometry), force(x)
     with torch.enable_grad():
-        u = chart.to_coordinates(poses, x[..., None])[0].requires_grad_()
+        u = chart.locate(poses, x[..., None]).requires_grad_()
         (slopes,) = torch.autograd.grad(chart.to_points(poses, u)[0], u, pull[..., None])
     u, slopes = u.detach()[..., 0], slopes[..., 0]
     radial = (u * slopes).sum(1, keepdim=True) / u.square().sum(1, keepdim=True).clamp(min=1e-300)
@@ -179,7 +180,7 @@ def matched(fit: Mixture, sample: Sample, shares: Tensor) -> Mixture:
     weights = total(masses.reshape(-1, m).sum(1))
     masses = masses.reshape(-1, 1, m) / weights.clamp(min=1e-300)[rows, None, None]
     n_effective = (1 / total(masses.square().sum(2))).nan_to_num(posinf=1e-3)
-    u = chart.to_coordinates(fit.poses[rows, 0], x[point].unflatten(0, (-1, m)).mT)[0]
+    u = chart.locate(fit.poses[rows, 0], x[point].unflatten(0, (-1, m)).mT)
     means = total((masses * u).sum(2))
     u = u - means[rows, :, None]
     variances = total((masses * u.square()).sum(2)).clamp(min=_LEAST_VARIANCE)

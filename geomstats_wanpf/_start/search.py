@@ -20,7 +20,7 @@ from .gaussians import round_gaussians
 #: Scouts double with each dimension, between these counts. A law with several modes gets more.
 _FEWEST_SCOUTS, _MOST_SCOUTS, _MOST_FURTHER_SCOUTS = 2**12, 2**15, 2**20
 #: Scouting goes on, up to a limit, until this many scouts stand above the lowest level.
-_N_ABOVE_FLOOR, _MOST_BLIND_SCOUTS = 32, 2**17
+_N_ABOVE_FLOOR, _MOST_BLIND_SCOUTS = 256, 2**17
 _N_CLIMBERS, _N_CLIMBS = 96, 40
 #: A climber's step grows by this when it gains, and shrinks by the square when it does not.
 _GROWTH = 1.5
@@ -94,6 +94,8 @@ class Search:
 
     def _count(self, most: int) -> int:
         geometry = self._geometry
+        # Where the volume is unknown, each uniform point costs a long walk.
+        most = most if geometry.log_volume is not None else 2 * _FEWEST_SCOUTS
         n = max(
             _FEWEST_SCOUTS, min(2 ** min(10 + geometry.dim, 30), most, 16 * most // geometry.size)
         )

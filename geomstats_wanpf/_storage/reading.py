@@ -113,7 +113,7 @@ class _Reader:
             generator,
             shares,
             Normalizer(table),
-            *(saved[k] for k in ("rough", "log_bound", "excess")),
+            *(saved[k] for k in ("rough", "log_bound", "log_cap", "excess")),
         )
 
     def _fit(self, geometry: Geometry) -> Fit:

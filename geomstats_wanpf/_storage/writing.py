@@ -26,7 +26,9 @@ def _correction(fit: Fit, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
         return None
     tensors["correction/normalizer"] = correction.normalizer.table
     tensors["correction/shares"] = correction.shares
-    header = {name: getattr(correction, name) for name in ("rough", "log_bound", "excess")}
+    header = {
+        name: getattr(correction, name) for name in ("rough", "log_bound", "log_cap", "excess")
+    }
     if correction.mixture is not fit.generator:
         header["stand_in"] = _generator(correction.mixture, "stand_in", tensors)
     return header

@@ -73,6 +73,8 @@ class GibbsFitter:
     ) -> None:
         self._equation, self._training = equation, training
         self._progress, self._random = progress, random
+        #: The heaviest draws of the checks so far. They show where the search should look again.
+        self._missed: list[Tensor] = []
 
     def run(self, resumed: Generator | None) -> Fit:
         """Fit, and once more if that is likely to help."""
@@ -114,6 +116,7 @@ class GibbsFitter:
                 own_effort = max(share, effort / 2)
                 annealer = Annealer(equation, unit, own_effort, random, least, progress.tick)
                 hints = None if earlier is None else earlier.draw(_N_HINTS, unit, random)[0]
+                hints = hints if hints is None else torch.cat([hints, *self._missed])
                 with equation.budget.portion(1 / (len(grid.unit) - index)):
                     laws.append(annealer.weigh(kept, hints) if kept else annealer.run(hints))
         found = _Found(grid, laws, annealer.selector, effort)
@@ -148,6 +151,9 @@ class GibbsFitter:
             proposal = Proposal(equation, mixture, law.peaks.gaussians(equation))
             with equation.budget.portion(1 / (len(places) - index + len(box))):
                 verdicts.append(check(equation, proposal, unit, tolerance, found.effort, random))
+            draws = verdicts[-1].draws
+            heaviest = draws.log_weights.topk(min(len(draws.x), _N_HINTS // len(places) + 1))
+            self._missed.append(draws.x[heaviest.indices[heaviest.values.isfinite()]])
             uncovered = max(uncovered, _uncovered_share(mixture, law, unit))
         correction = correction_of(
             equation, mixture, self._progress.rough, random, verdicts[0].draws

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation
-from .._importance.correction import LOG_CAP
+from .._importance.correction import LOG_CAPS
 from .._importance.normalizer import log_mean
 from .._importance.proposal import Draws, Proposal
 from .._importance.weights import VANISHING, effective_size, tail_index
@@ -47,7 +47,7 @@ class Verdict:
 def beyond_cap(log_weights: Tensor) -> Tensor:
     """Each draw's share of the law that rejection does not reach."""
     weights = log_weights.softmax(0).nan_to_num(0.0)
-    return (weights - math.exp(LOG_CAP) / len(weights)).clamp(min=0)
+    return (weights - math.exp(LOG_CAPS[-1]) / len(weights)).clamp(min=0)
 
 
 def _gap(observables: Observables, draws: Draws, law: Tensor, other: Tensor) -> Finding:
