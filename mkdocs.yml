@@ -17,6 +17,7 @@ nav:
   - Tutorial: index.md
   - Spaces: spaces.md
   - Functions and operators: equations.md
+  - Densities and exact draws: densities.md
   - Time and paths: time.md
   - Families and gradients: families.md
   - Reports and warnings: report.md

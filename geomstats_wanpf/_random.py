@@ -44,9 +44,6 @@ class Random:
     def seed(self) -> int:
         return int(self.integers(2**31 - 1, 1))
 
-    def spawn(self) -> Random:
-        return Random(self.seed(), self.device)
-
     def normal(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         # Single-precision normals cost a quarter of double ones.
         return torch.randn(

@@ -41,6 +41,11 @@ def test_means_use_no_control_variates(name):
     assert estimate.standard_error.max() < 0.004
 
 
+def test_a_small_hole_is_noticed():
+    sampler = sampler_for(S2, log_density=lambda x: x[:, 0] - 1e10 * (x[:, 2] > 0.999)).fit()
+    assert sampler.report_.rough and sampler.sample(100_000, exact=False)[:, 2].max() <= 0.999
+
+
 def test_a_wall_that_moves_with_a_parameter():
     sampler = sampler_for(
         S2,

@@ -39,16 +39,6 @@ class Spline:
         scale = unit.new_ones(len(unit), 1) if importance is None else importance[:, None]
         return torch.linalg.pinv(self.dense(unit) * scale) @ (values * scale)
 
-    def smoother(self) -> Tensor | None:
-        """A low-pass filter on coefficients. Noisy steps would otherwise roughen the splines."""
-        matrix = torch.ones(1, 1, dtype=torch.float32)
-        for n in self.intervals:
-            identity = torch.eye(n + 3, dtype=torch.float32)
-            values, vectors = torch.linalg.eigh(identity.diff(dim=0).T @ identity.diff(dim=0))
-            gains = (1 + (n / 4) ** 2 * values).rsqrt()
-            matrix = torch.kron(matrix, (vectors * gains) @ vectors.T)
-        return matrix if self.intervals else None
-
     def look_up(self, table: Tensor, component: Tensor, local: tuple[Tensor, Tensor]) -> Tensor:
         """Evaluate rows of a table (K, size, P), one component and place for each of G rows."""
         if not self.intervals:

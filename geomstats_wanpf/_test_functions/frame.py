@@ -57,7 +57,7 @@ class Frame:
 
     def directions(self, count: int, random: Random) -> Tensor:
         """Random directions (S, count, N) of unit spread; half keep to the leading axes."""
-        n_laws, rank, _ = self.axes.shape
+        rank = self.axes.shape[1]
         mix = random.normal(count, rank)
         if rank > 3:
             mix[::2, 6:] = 0

@@ -22,7 +22,7 @@ from .._start.selection import Selector
 from .loop import Lesson, train
 from .observables import worst
 from .progress import Progress
-from .ratio_check import Verdict, beyond_cap, check
+from .ratio_check import Verdict, beyond_cap, check, shows_jump
 from .report import ERROR_LIMIT, HOPELESS, Mode, Report, advice, mode_around, off_by
 from .result import Fit
 from .settings import Training
@@ -151,6 +151,8 @@ class GibbsFitter:
             proposal = Proposal(equation, mixture, law.peaks.gaussians(equation))
             with equation.budget.portion(1 / (len(places) - index + len(box))):
                 verdicts.append(check(equation, proposal, unit, tolerance, found.effort, random))
+                if not self._progress.rough:
+                    self._progress.rough = shows_jump(equation, verdicts[-1], random)
             draws = verdicts[-1].draws
             heaviest = draws.log_weights.topk(min(len(draws.x), _N_HINTS // len(places) + 1))
             self._missed.append(draws.x[heaviest.indices[heaviest.values.isfinite()]])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,11 +15,14 @@ from .._importance.normalizer import log_mean
 from .._importance.proposal import Draws, Proposal
 from .._importance.weights import VANISHING, effective_size, tail_index
 from .._random import Random
+from .._roughness import EVALUATIONS_A_SEGMENT, find_jump
 from .observables import Finding, Observables
 
 #: Draws come in rounds, until the check resolves this share of the tolerance.
 _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS, _RESOLVED = 8192, 2, 6, 1 / 4
 _N_SCALING, _CHUNK = 4096, 2048
+#: The lightest and the heaviest draws that are searched for jumps.
+_N_ODD = 8
 
 
 @dataclass
@@ -32,16 +36,16 @@ class Verdict:
     corrected: Finding
 
     @property
-    def _raw_log_weights(self) -> Tensor:
+    def raw_log_weights(self) -> Tensor:
         return (self.draws.log_law - self.draws.log_generator)[self.draws.raw]
 
     @property
     def effective_share(self) -> float:
-        return float(effective_size(self._raw_log_weights)) / max(1, int(self.draws.raw.sum()))
+        return float(effective_size(self.raw_log_weights)) / max(1, int(self.draws.raw.sum()))
 
     @property
     def tail_index(self) -> float:
-        return tail_index(self._raw_log_weights)
+        return tail_index(self.raw_log_weights)
 
 
 def beyond_cap(log_weights: Tensor) -> Tensor:
@@ -69,6 +73,18 @@ def _weights(draws: Draws) -> tuple[Tensor, Tensor]:
     return draws.log_weights.softmax(0).nan_to_num(0.0), own.softmax(0).nan_to_num(0.0)
 
 
+def shows_jump(equation: Equation, verdict: Verdict, random: Random) -> bool:
+    """Look for jumps beside the draws with the oddest weights, where a small hole or step shows."""
+    draws, at = verdict.draws, equation.box.from_unit(verdict.raw.unit[None])
+    x = draws.x[draws.raw][verdict.raw_log_weights.argsort()]
+    n = min(len(x) // 2, equation.budget.affordable(_N_ODD, 1 / (2 * EVALUATIONS_A_SEGMENT)))
+    if not n or not equation.has_force:
+        return False
+    starts, ends = torch.cat([x[:n], x[-n:]]), x[random.integers(len(x), 2 * n)]
+    log_density = partial(equation.log_density, conditions=at)
+    return find_jump(equation.geometry, log_density, starts, ends) is not None
+
+
 def check(
     equation: Equation,
     proposal: Proposal,
@@ -87,9 +103,8 @@ def check(
             break
         draws = draws.joined(proposal.draw(size, unit[None], random))
     law, own = _weights(draws)
-    # If a few weights rule, the generator's own points are the better guide to the scales.
-    guide = law if effective_size(draws.log_weights) > _N_SCALING / 16 else own
-    few = random.resample(guide + 1e-300, _N_SCALING)
+    # Points picked by the law's weights would tilt the observables toward those very weights.
+    few = random.resample(own + 1e-300, _N_SCALING)
     observables = Observables(equation, unit, draws.x[few], draws.log_law[few], random)
     reached = law - beyond_cap(draws.log_weights)
     corrected = _gap(observables, draws, law, reached / reached.sum())

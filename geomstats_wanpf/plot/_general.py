@@ -83,13 +83,13 @@ def angle_pairs(
 
 
 def diagnostics(sampler: Any, axes: Any = None) -> np.ndarray:
-    """Draw the loss, the estimated error as training went, and the modes or the final checks."""
+    """Draw the loss, the estimated error of each attempt, and the modes or the final checks."""
     report, history = sampler.report_, sampler.history_
     axes = several_axes(axes, 3)
     loss(sampler, axes[0])
-    axes[1].plot(history["check_step"], history["check_error"], "o-", label="training pilot")
+    axes[1].plot(history["check_step"], history["check_error"], "o", label="each attempt")
     if np.isfinite(report.error):
-        axes[1].plot(report.n_steps, report.error, "*", markersize=12, label="held out")
+        axes[1].plot(report.n_steps, report.error, "*", markersize=12, label="kept")
     axes[1].axhline(ERROR_LIMIT, color="C3", linestyle="--", label="limit")
     axes[1].set(xlabel="step", ylabel="error, in deviations", title=report.verdict.capitalize())
     axes[1].set(xlim=(0, 1.05 * max(1, report.n_steps)), ylim=(0, None))
