@@ -27,6 +27,8 @@ from .tempering import tempered
 _KEPT_SHARE = 0.4
 #: Below this effective share, the fit has lost the law: the power waits for it or for chains.
 _LOST = 0.05
+#: With cheap gradients, chains take over sooner: a fit to few points only gets worse.
+_SLIPPING = 0.2
 #: Lost stages in a row, with no gain, after which the search ends; and the most stages in all.
 _PATIENCE, _MOST_STAGES = 3, 200
 #: A fit is poor if its divergence from the law is above this.
@@ -180,15 +182,17 @@ class Annealer:
             room = _divergence(draws, power) if fitted else math.inf
             lost, gaining = fitted and share < _LOST, share > _PROGRESS * last_share
             n_idle = n_idle + 1 if lost and not gaining else 0
-            settled = power == 1 and not lost and (share > _GOOD_SHARE or not gaining)
+            known = power == 1 and not (lost and walked is None)
+            settled = known and (share > _GOOD_SHARE or not gaining)
             last_share = share if power == 1 or lost else 0.0
             # Chains follow gradients, which say nothing of walls.
             may_walk = walked is None and not self._equation.has_walls
-            if may_walk and (n_idle or geometry.dim > FULL_DIM):
+            slipping = fitted and power < 1 and share < _SLIPPING and self._equation.slope_cost == 1
+            if may_walk and (n_idle or slipping or geometry.dim > FULL_DIM):
                 if (walked := self._walked(self._pooled(stages, power), power)) is None:
                     n_idle = _PATIENCE
                 else:
-                    stages, power, room, settled, last_share = stages[:1], 1.0, math.inf, False, 0.0
+                    stages, power, room, settled, last_share = stages[:1], 1.0, 0.0, False, 0.0
             power = power if lost else next_power(draws, power)
             sample = self._pooled(stages, power, walked)
             self.selector.rough = self._equation.has_walls or (
@@ -202,7 +206,7 @@ class Annealer:
                 break
             stages = [stages[0], *stages[1:][-_N_POOLED:], self._draw(fit, peaks, power, share)]
         log_z = log_mean(draws.log_weights)[0]
-        fit = self._covering(fit, peaks, sample, log_z) if settled else fit
+        fit = self._covering(fit, peaks, sample, log_z) if settled and not lost else fit
         return Annealed(
             fit, sample, peaks, _weighted(stages[0]), log_z, power == 1, self._is_rough(sample)
         )

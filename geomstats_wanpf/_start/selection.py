@@ -21,7 +21,7 @@ from .turns import find_turn
 COUNTS = (1, 3, 8, 24, 64, 128)
 #: Partial charts need this many components to cover a closed surface.
 _LEAST_PARTIAL = 24
-#: More components must gain this log likelihood, for each dimension and each block of the chart.
+#: Each tripling of the components must gain this log likelihood, a dimension and a block.
 #: The network makes up a smaller gap.
 _GAIN_A_DIMENSION, _GAIN_A_BLOCK = 0.005, 0.03
 #: Draws of a rough law are corrected anyway, and every component slows each of them.
@@ -51,9 +51,9 @@ class Selector:
         self._smooth_gain = _GAIN_A_DIMENSION * geometry.dim + _GAIN_A_BLOCK * len(chart.blocks)
         self._least = max(least, 1 if chart.is_global else _LEAST_PARTIAL)
 
-    @property
-    def _least_gain(self) -> float:
-        return self._smooth_gain * (_ROUGH_FACTOR if self.rough else 1)
+    def _least_gain(self, count: int, fit: Mixture) -> float:
+        n_triplings = max(1.0, math.log(count / fit.n_components, 3))
+        return n_triplings * self._smooth_gain * (_ROUGH_FACTOR if self.rough else 1)
 
     def _fitted(self, sample: Sample, cells: Tensor, turn: Turn | None) -> Mixture:
         fit = seeded(self._geometry, sample, cells, turn, self._force, self._random)
@@ -68,7 +68,7 @@ class Selector:
         gains = log_likelihoods(challenger, held.x) - log_likelihoods(fit, held.x)
         gain = held.weights @ gains
         noise = (held.weights * (gains - gain)).norm()
-        return bool(gain > self._least_gain + noise)
+        return bool(gain > self._least_gain(challenger.n_components, fit) + noise)
 
     def best(
         self, sample: Sample, first: int = 1, hint: int = 1, room: float = math.inf
@@ -92,9 +92,9 @@ class Selector:
                 if not self._is_better(fit, challenger := self.with_count(rest, count, turn), held):
                     fit, first, room = challenger, count, math.inf if count < first else room
                     break
-        for count in (
-            count for count in COUNTS if first < count <= most and room > self._least_gain
-        ):
+        for count in (count for count in COUNTS if first < count <= most):
+            if room < self._least_gain(count, fit):
+                break
             challenger = self.with_count(rest, count, fit.turn)
             if self._is_better(challenger, fit, held):
                 fit = challenger
