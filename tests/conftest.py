@@ -21,7 +21,6 @@ FIRST_HALF = {
     "test_examples",
     "test_families",
     "test_packaging",
-    "test_simulate",
     "test_storage",
     "test_transient",
 }

@@ -24,6 +24,8 @@ _LEAST_PARTIAL = 24
 #: Each tripling of the components must gain this log likelihood, a dimension and a block.
 #: The network makes up a smaller gap.
 _GAIN_A_DIMENSION, _GAIN_A_BLOCK = 0.005, 0.03
+#: Past this many modes, clustering is apt to join two of them.
+_MANY_MODES = 8
 #: Draws of a rough law are corrected anyway, and every component slows each of them.
 _ROUGH_FACTOR = 2
 #: A component needs this many effective points for each dimension, and two more.
@@ -48,12 +50,17 @@ class Selector:
         chart = chart_for(geometry)
         #: Whether the law is known to be rough.
         self.rough = False
-        self._smooth_gain = _GAIN_A_DIMENSION * geometry.dim + _GAIN_A_BLOCK * len(chart.blocks)
+        self._n_blocks = len(chart.blocks)
         self._least = max(least, 1 if chart.is_global else _LEAST_PARTIAL)
 
-    def _least_gain(self, count: int, fit: Mixture) -> float:
+    def _least_gain(self, count: int, fit: Mixture, held: Sample) -> float:
+        gain = _GAIN_A_DIMENSION * self._geometry.dim
+        # With a component to a mode, some are likely to straddle two, which no network can mend.
+        n_modes = 1 + int(modes_of(overlaps(fit, held)).max()) if fit.n_components > 1 else 1
+        if n_modes <= max(_MANY_MODES, fit.n_components / 2):
+            gain += _GAIN_A_BLOCK * self._n_blocks
         n_triplings = max(1.0, math.log(count / fit.n_components, 3))
-        return n_triplings * self._smooth_gain * (_ROUGH_FACTOR if self.rough else 1)
+        return n_triplings * gain * (_ROUGH_FACTOR if self.rough else 1)
 
     def _fitted(self, sample: Sample, cells: Tensor, turn: Turn | None) -> Mixture:
         fit = seeded(self._geometry, sample, cells, turn, self._force, self._random)
@@ -68,7 +75,7 @@ class Selector:
         gains = log_likelihoods(challenger, held.x) - log_likelihoods(fit, held.x)
         gain = held.weights @ gains
         noise = (held.weights * (gains - gain)).norm()
-        return bool(gain > self._least_gain(challenger.n_components, fit) + noise)
+        return bool(gain > self._least_gain(challenger.n_components, fit, held) + noise)
 
     def best(
         self, sample: Sample, first: int = 1, hint: int = 1, room: float = math.inf
@@ -93,7 +100,7 @@ class Selector:
                     fit, first, room = challenger, count, math.inf if count < first else room
                     break
         for count in (count for count in COUNTS if first < count <= most):
-            if room < self._least_gain(count, fit):
+            if room < self._least_gain(count, fit, held):
                 break
             challenger = self.with_count(rest, count, fit.turn)
             if self._is_better(challenger, fit, held):
