@@ -17,10 +17,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # Tests that share fitted samplers go to one worker, and the two halves take about as long.
 FIRST_HALF = {
-    "test_docs",
     "test_examples",
     "test_families",
-    "test_packaging",
     "test_storage",
     "test_transient",
 }

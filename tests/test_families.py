@@ -34,16 +34,13 @@ def test_a_value_for_each_draw():
     assert both.value == pytest.approx([1 - share, share], abs=0.004)
 
 
-SMALL_SLOPE = pytest.mark.xfail(reason="6% off where the slope is small; see docs/accuracy.md")
-
-
 @pytest.mark.parametrize(
     ("route", "value"),
     [
         ("expectation", 2.0),
         ("expectation", 10.0),
         ("rsample", 10.0),
-        pytest.param("rsample", 2.0, marks=SMALL_SLOPE),
+        ("rsample", 2.0),
     ],
 )
 def test_the_derivative_of_a_mean(route, value):

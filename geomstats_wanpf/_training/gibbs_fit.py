@@ -31,6 +31,8 @@ from .start import GROWTH, started
 _N_SCALING, _N_HINTS = 4096, 32
 #: Under a cap on evaluations: the share of what is left for the start, and then for training.
 _START_SHARE, _TRAINING_SHARE = 0.55, 0.55
+#: Below this effective share, a second attempt would fail as well.
+_HOPELESS_SHARE = 0.05
 #: A generator with at most this many weights is cheap to grow, if its raw draws fall short.
 _SMALL = 700
 #: A mode's centre is found among draws within this factor of its heaviest.
@@ -86,7 +88,8 @@ class GibbsFitter:
         report, count = fit.report, mixture.n_components
         affordable = budget.left > 2 * budget.n_evaluations and self._progress.steps_left
         good = report.converged and (report.rough or not report.corrected)
-        if good or not report.error < HOPELESS or not affordable:
+        near = report.error < HOPELESS and (report.effective_share or 0.0) > _HOPELESS_SHARE
+        if good or not near or not affordable:
             return fit
         if not report.converged:
             found = self._search(2 * effort, GROWTH * count, fit.generator, None)
