@@ -30,6 +30,11 @@ def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def for_rows(conditions: Tensor, rows: Tensor | slice) -> Tensor:
+    """The conditions (1 or n, C) of some of n points. A single row serves them all."""
+    return conditions[rows] if len(conditions) > 1 else conditions
+
+
 def in_chunks(function: Field, rows: Tensor, width: int = 0) -> Tensor:
     """Apply ``function`` to pieces of ``rows``; ``width`` is its widest intermediate row."""
     step = max(1, _CHUNK_ENTRIES // max(width, rows.shape[-1]))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._calculus import for_rows
 from ._checks import positive_number, require_memory, whole_number
 from ._conditions import Axis, Box
 from ._geometry.backend import from_backend, to_backend
@@ -123,7 +124,7 @@ def simulate(
         )
         integrator, chunk = Integrator(equation, random, step), max(256, 2**17 // geometry.size)
         for row in range(0, n, chunk):
-            x, here = first[row : row + chunk], at[row : row + chunk] if len(at) > 1 else at
+            x, here = first[row : row + chunk], for_rows(at, slice(row, row + chunk))
             for index, (now, stop) in enumerate(zip([0.0, *stops], stops, strict=False)):
                 x = integrator.advance(x, here, now, stop)
                 paths[row : row + chunk, index] = x

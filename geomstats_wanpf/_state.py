@@ -1,7 +1,7 @@
 """What a fitted sampler holds."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,8 @@ class State:
                 fit.correction, report = stand_in(equation, fit.generator, random)
                 if not report.converged:
                     warnings.warn(" ".join(report.problems), ConvergenceWarning, stacklevel=2)
+            if fit.correction.rough:
+                fit.report = replace(fit.report, rough=True, corrected=True)
         return fit.correction
 
 

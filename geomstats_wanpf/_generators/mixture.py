@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._calculus import for_rows
 from .._charts.registry import chart_for
 from .._errors import RetractionError
 from .._geometry.geometry import Geometry
@@ -248,7 +249,7 @@ class Mixture(nn.Module):
         for _ in range(_MOST_REDRAWS):
             if not len(lacking):
                 return x, component
-            here = unit[lacking] if len(unit) > 1 else unit
+            here = for_rows(unit, lacking)
             again, component[lacking], found = self.attempt(len(lacking), here, random)
             x, lacking = x.index_put((lacking,), again), lacking[~found]
         raise RetractionError(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._calculus import for_rows
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._particles.refiner import Refiner
@@ -49,24 +50,21 @@ class Correction:
         When a weight above the bound turns up, the bound rises, and earlier draws whose levels no
         longer pass are made again (Caffo, Booth and Davison 2002).
         """
-        proposal, unit = (
-            Proposal(equation, self.mixture, shares=self.shares),
-            equation.box.to_unit(at),
-        )
+        proposal = Proposal(equation, self.mixture, shares=self.shares)
+        unit = equation.box.to_unit(at)
         log_z = self.normalizer(unit)[:, 0].expand(len(points))
         levels = torch.full_like(log_z, -math.inf)
         bound, beyond, n_proposed, patience = min(self.log_bound, self.log_cap), 0.0, 0, _Patience()
         while len(pending := (levels <= bound).nonzero()[:, 0]):
             for rows in pending.split(proposal.chunk(len(at) > 1)):
-                here = at[rows] if len(at) > 1 else at
-                x, _, found = proposal.points(len(rows), equation.box.to_unit(here), random)
-                log_law = equation.log_density(x, here) - log_z[rows]
+                x, _, found = proposal.points(len(rows), for_rows(unit, rows), random)
+                log_law = equation.log_density(x, for_rows(at, rows)) - log_z[rows]
                 log_luck = -(1 - random.uniform(len(rows))).log()
                 # The proposal's density is costly, and its floor alone rejects many points.
                 hopeful = found & (log_law + log_luck - proposal.log_floor > bound)
                 log_weights = torch.full_like(log_law, -math.inf)
                 if hopeful.any():
-                    places = unit[rows[hopeful]] if len(at) > 1 else unit
+                    places = for_rows(unit, rows[hopeful])
                     log_proposal = proposal.log_densities(x[hopeful], places)[0]
                     log_weights[hopeful] = log_law[hopeful] - log_proposal
                 levels[rows], points[rows] = log_weights + log_luck, x.to(points)
@@ -77,18 +75,10 @@ class Correction:
         excess = min(1.0, max(self.excess, beyond / max(n_proposed, 1)))
         if excess * len(points) > _MISPLACED_DRAWS:
             n_steps = math.ceil(math.log2(excess * len(points) / _MISPLACED_DRAWS))
-            self.refine(points, equation, at, min(n_steps, _MOST_STEPS), random)
-
-    def refine(
-        self, points: Tensor, equation: Equation, at: Tensor, n_steps: int, random: Random
-    ) -> None:
-        """Move each of ``points``, in place, by Metropolis steps of its own."""
-        refiner = Refiner(equation, self.mixture, at, self.rough, random)
-        chunk = Proposal(equation, self.mixture).chunk(False)
-        for start in range(0, len(points), chunk):
-            rows = slice(start, start + chunk)
-            here = at[rows] if len(at) > 1 else at
-            points[rows] = refiner(points[rows].to(at), here, n_steps).to(points)
+            refiner = Refiner(equation, self.mixture, at, self.rough, random)
+            for rows in torch.arange(len(points)).split(proposal.chunk(False)):
+                moved = refiner(points[rows].to(at), for_rows(at, rows), min(n_steps, _MOST_STEPS))
+                points[rows] = moved.to(points)
 
     def inside(
         self, draw: Callable[[int, Tensor], Tensor], n: int, equation: Equation, at: Tensor
@@ -97,13 +87,11 @@ class Correction:
         floor = self.normalizer(equation.box.to_unit(at))[:, 0].expand(n) - VANISHING
         x, rows, patience = draw(n, at), torch.arange(n, device=at.device), _Patience()
         while True:
-            outside = ~(
-                equation.log_density(x[rows], at[rows] if len(at) > 1 else at) > floor[rows]
-            )
+            outside = ~(equation.log_density(x[rows], for_rows(at, rows)) > floor[rows])
             patience.wait(not outside.all())
             if not len(rows := rows[outside]):
                 return x
-            x[rows] = draw(len(rows), at[rows] if len(at) > 1 else at)
+            x[rows] = draw(len(rows), for_rows(at, rows))
 
 
 class _Patience:

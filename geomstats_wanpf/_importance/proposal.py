@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from .._calculus import for_rows
 from .._equation import Equation
 from .._generators.generator import pick_components
 from .._generators.mixture import Mixture, log_gaussian
@@ -93,7 +94,7 @@ class Proposal:
         x, found = unit.new_empty(n, self._geometry.size), torch.empty_like(parts, dtype=torch.bool)
         for part in parts.unique().tolist():
             rows = (parts == part).nonzero()[:, 0]
-            here = unit[rows] if len(unit) > 1 else unit
+            here = for_rows(unit, rows)
             x[rows], found[rows] = self._draw_part(part, len(rows), here, random, even)
         return self._geometry.polish(x), parts, found
 

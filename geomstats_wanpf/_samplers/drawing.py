@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._calculus import for_rows
 from .._particles.refiner import Refiner
 from .._random import Random
 from .._state import State
@@ -64,22 +65,22 @@ def draws(
     """Return n flat points, at conditions (1 or n, C), with the options of `sample`."""
     if not (exact is None or isinstance(exact, bool | np.bool_)):
         raise ValueError(f"exact must be None, True or False; got {exact!r}.")
-    generator, report = state.fit.generator, state.fit.report
     feature = "exact=True" if exact else "Sampling this law, whose draws are corrected,"
     corrected = _corrected_by_default(state) if exact is None else exact
     correction = state.correction(feature) if corrected else None
-    equation = state.require_gibbs("refine") if n_steps else None
+    rough = bool(n_steps) and state.correction("refine").rough
+    generator, equation = state.fit.generator, state.equation if n_steps else None
     # NumPy asks the system for huge pages, which makes a large result much quicker to fill.
     points = torch.from_numpy(np.empty((n, generator.geometry.size)))
     if not n:
         return points
-    refiner = Refiner(equation, generator, at, report.rough, random) if equation else None
+    refiner = Refiner(equation, generator, at, rough, random) if equation else None
     if correction is not None:
         correction.fill(points, state.require_gibbs(feature), at, random)
     chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))
     for start in range(0, n, chunk):
         rows = slice(start, start + chunk)
-        here = at[rows] if len(at) > 1 else at
+        here = for_rows(at, rows)
         if correction is None:
             points[rows] = _allowed_draws(state, len(points[rows]), here, random)
         if refiner is not None:
