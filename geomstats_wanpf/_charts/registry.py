@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from .._geometry.geometry import Geometry
+from .central import CentralChart
 from .chart import Chart
 from .frames import FrameChart, OrderedFrameChart, PreShapeChart
 from .grassmannian import GrassmannChart
-from .plane import PlaneChart
 from .product import ProductChart
 
 _CHARTS: dict[str, Callable[..., Chart]] = {
@@ -19,9 +19,9 @@ _CHARTS: dict[str, Callable[..., Chart]] = {
 
 
 def chart_for(geometry: Geometry) -> Chart:
-    """A manifold that is not listed is charted by its tangent planes."""
+    """A manifold that is not listed is charted by central projection."""
     if len(geometry.factors) > 1:
         return ProductChart([(chart_for(run), run.size, count) for run, count in geometry.runs])
     arguments = dict(geometry.factors[0].description or {})
     kind = arguments.pop("kind", None)
-    return _CHARTS[kind](**arguments) if kind in _CHARTS else PlaneChart(geometry)
+    return _CHARTS[kind](**arguments) if kind in _CHARTS else CentralChart(geometry)

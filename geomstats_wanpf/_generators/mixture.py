@@ -260,6 +260,6 @@ class Mixture(nn.Module):
     def row_width(self, per_draw: bool) -> int:
         width = max(2 * self.geometry.size, *(head.n_inputs for head in self.heads))
         if not self.chart.is_global:
-            width = max(width, self.geometry.size * self.geometry.dim)
+            width = max(width, self.geometry.size * (self.geometry.size - self.geometry.dim))
         tables = (self.poses, self.spreads, self.trained)
         return width + (self.spline.size + sum(t.shape[2] for t in tables) if per_draw else 0)

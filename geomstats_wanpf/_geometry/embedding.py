@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._calculus import derivative_along, dot, eye, in_chunks, norm
 from .._random import Random
+from .newton import MEETING_REACH, MEETING_STEPS, combine, gram, newton, solve_small
 
 
 class Embedding(ABC):
@@ -138,27 +139,21 @@ class Embedding(ABC):
         """Return points spread over the manifold; uniform ones if the volume is known."""
         return self._polish(self._retract(random.normal(n, self._size)))
 
-    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Find the point near ``centre`` that lies over its tangent vector ``u``."""
-        base, goal = centre.expand_as(u).reshape(-1, self._size), u.reshape(-1, self._size)
-        y = self._retract(base + goal)
-        x, found = y.clone(), torch.zeros(len(y), dtype=torch.bool, device=y.device)
-        active, last = torch.arange(len(y), device=y.device), torch.full_like(y[:, 0], math.inf)
-        for _ in range(40):
-            gap = goal - self._tangent(y - base, base)
-            size = norm(gap)[:, 0]
-            done = size < 1e-9 * self._length
-            # Where the manifold is steep the iteration crawls, so those rows are given up.
-            going = ~done & (size < 0.6 * last)
-            if not going.all():
-                x[active[done]], found[active[done]] = y[done], True
-                active, base, goal, y, gap, size = (
-                    t[going] for t in (active, base, goal, y, gap, size)
-                )
-                if not len(active):
-                    break
-            y, last = self._retract(y + gap), size
-        return x.reshape(u.shape), found.reshape(u.shape[:-1])
+    def _normals(self, x: Tensor) -> Tensor:
+        generic = Random(0, x.device).normal(self._size - self.dim, self._size)
+        return generic - self._tangent(generic, x[..., None, :])
+
+    def _meet(self, start: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Go from points (B, N) to the manifold along ``directions`` (B, c, N), with a mask."""
+
+        def move(y: Tensor, rows: Tensor) -> Tensor:
+            near, settled = self._settle(y)
+            normals, along = self._normals(near), directions[rows]
+            gap = dot(normals, (y - near)[:, None])[..., 0]
+            step = combine(solve_small(gram(normals, along), gap), along)
+            return torch.where(settled[:, None], step, math.nan)
+
+        return newton(move, start, self._length, MEETING_STEPS, MEETING_REACH)
 
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Move with velocity ``v`` for unit time, reversibly and preserving phase volume.
@@ -166,10 +161,10 @@ class Embedding(ABC):
         This default is RATTLE with the reverse check of Zappa, Holmes-Cerfon and Goodman.
         The mask of valid rows is None where all are.
         """
-        moved, found = self._lift(x, v)
+        moved, found = self._meet(x + v, self._normals(x))
         moved = torch.where(found[:, None], moved, x)
         velocity = self._tangent(moved - x, moved)
-        back, returned = self._lift(moved, -velocity)
+        back, returned = self._meet(moved - velocity, self._normals(moved))
         return moved, velocity, found & returned & (norm(back - x)[:, 0] < 1e-6 * self._length)
 
     def _factors(self) -> list[Embedding]:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._random import Random
 from .embedding import Embedding
+from .outline import outline
 from .product import is_torus
 from .sphere import Sphere
 
@@ -37,6 +39,7 @@ class Geometry:
         #: Whether some derivative of the geometry is a finite difference.
         self.numerical = embedding._numerical
         self.is_sphere, self.is_torus = type(embedding) is Sphere, is_torus(embedding)
+        self._outline: tuple[Tensor, Tensor] | None = None
 
     def __repr__(self) -> str:
         return repr(self.embedding)
@@ -78,9 +81,21 @@ class Geometry:
         """Points spread over the manifold."""
         return self.embedding._seeds(n, random)
 
-    def lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The point near ``centre`` that lies over its tangent vector ``u``, and a mask."""
-        return self.embedding._lift(centre, u)
+    def normals(self, x: Tensor) -> Tensor:
+        """Rows (..., size - dim, size) that span the normal space."""
+        return self.embedding._normals(x)
+
+    def meet(self, start: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Go from ``start`` to the manifold, within the span of size - dim rows; and a mask."""
+        rows = start.reshape(-1, self.size)
+        x, found = self.embedding._meet(rows, directions.reshape(len(rows), -1, self.size))
+        return x.reshape(start.shape), found.reshape(start.shape[:-1])
+
+    def outline(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The centre of the smallest enclosing ellipsoid, and the matrix that makes it a ball."""
+        if self._outline is None:
+            self._outline = outline(self.embedding, device)
+        return self._outline
 
     def flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Move for unit time, reversibly: the point, its velocity, and any mask of valid rows."""

@@ -16,23 +16,10 @@ from .._calculus import (
 )
 from .._random import Random
 from .derived import STEP, Derived
+from .newton import MEETING_REACH, MEETING_STEPS, combine, gram, newton, solve_small
 
-
-def solve_small(matrix: Tensor, right: Tensor) -> Tensor:
-    """Solve (B, c, c) systems for (B, c) right sides; a singular one gives no error."""
-    if matrix.shape[-1] == 1:
-        return right / matrix[..., 0]
-    return torch.linalg.solve_ex(matrix, right[..., None])[0][..., 0]
-
-
-def combine(weights: Tensor, rows: Tensor) -> Tensor:
-    """Sum rows (B, c, N) with weights (B, c)."""
-    return weights * rows[:, 0] if rows.shape[1] == 1 else (weights[:, None] @ rows)[:, 0]
-
-
-def gram(a: Tensor, b: Tensor) -> Tensor:
-    """Inner products (B, c, c) of two stacks of rows (B, c, N)."""
-    return dot(a, b) if a.shape[1] == 1 else a @ b.mT
+#: Along the current normals: the most steps, and the longest, in lengths of the manifold.
+_STEPS, _REACH = 40, 1e6
 
 
 class LevelSet(Derived):
@@ -136,31 +123,25 @@ class LevelSet(Derived):
         across = normals.to(w.dtype).reshape(len(x), -1, self._size) @ w.mT
         return dot(w, w).mT - across.square().unflatten(1, (x.shape[1], -1)).sum(2)
 
-    def _newton(self, start: Tensor, fixed: Tensor | None, n_steps: int) -> tuple[Tensor, Tensor]:
-        """Move along the current normals, or along ``fixed`` ones, until the constraint holds."""
-        x, found = start.clone(), torch.zeros(len(start), dtype=torch.bool, device=start.device)
-        active, y = torch.arange(len(x), device=x.device), start
-        for _ in range(n_steps):
-            values, slopes = self._values(y), self._slopes(y)
-            residual = values if self._mix is None else values @ self._mix.to(y)
-            normals = slopes if fixed is None else fixed[active]
-            move = combine(solve_small(gram(slopes, normals), residual), normals)
-            size = norm(move)[:, 0] / self._length
-            y = y - move
-            # Convergence is quadratic, so a move of 1e-8 leaves only rounding error.
-            done = size < 1e-8
-            if self._mix is not None:
-                done &= norm(values)[:, 0] < 1e-6 * self._length * norm(slopes.flatten(1))[:, 0]
-            going = ~done & (size < (1e6 if fixed is None else 10))
-            if not going.all():
-                x[active[done]], found[active[done]] = y[done], True
-                active, y = active[going], y[going]
-                if not len(active):
-                    break
-        return x, found
+    def _move(self, y: Tensor, directions: Tensor | None = None) -> Tensor:
+        """Newton's step along the current normals, or along fixed ``directions``."""
+        values, slopes = self._values(y), self._slopes(y)
+        residual = values if self._mix is None else values @ self._mix.to(y)
+        along = slopes if directions is None else directions
+        step = combine(solve_small(gram(slopes, along), residual), along)
+        if self._mix is None:
+            return step
+        # The combinations that were kept may vanish where the constraints themselves do not.
+        left = norm(values) / norm(slopes.flatten(1))
+        return step.masked_fill(left > 1e-6 * self._length + 100 * norm(step), torch.nan)
 
     def _solve(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        x, found = self._newton(v if self._guess is None else self._guess(v), None, 40)
+        start = v if self._guess is None else self._guess(v)
+        return self._vetted(
+            *newton(lambda y, _: self._move(y), start, self._length, _STEPS, _REACH)
+        )
+
+    def _vetted(self, x: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
         if self._accept is not None and found.any():
             found[found.clone()] = self._accept(x[found])
         return x, found
@@ -168,7 +149,11 @@ class LevelSet(Derived):
     def _explain(self, failed: Tensor) -> str:
         return f" (the constraint there is up to {float(self._values(failed).abs().max()):.3g})"
 
-    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        base = centre.expand_as(u).reshape(-1, self._size)
-        x, found = self._newton(base + u.reshape(base.shape), self._slopes(base), 12)
-        return torch.where(found[:, None], x, base).reshape(u.shape), found.reshape(u.shape[:-1])
+    def _normals(self, x: Tensor) -> Tensor:
+        return self._slopes(x.reshape(-1, self._size)).reshape(*x.shape[:-1], -1, self._size)
+
+    def _meet(self, start: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        def move(y: Tensor, rows: Tensor) -> Tensor:
+            return self._move(y, directions[rows])
+
+        return self._vetted(*newton(move, start, self._length, MEETING_STEPS, MEETING_REACH))

@@ -31,9 +31,6 @@ class PreShapes(Embedding):
     def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
         return self._sphere._tangent_norms(self._centred(self._unflatten(w)), x)
 
-    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        return self._sphere._lift(centre, u)
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         return self._sphere._flow(x, v)
 

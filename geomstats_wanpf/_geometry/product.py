@@ -96,10 +96,6 @@ class Product(Embedding):
     def _seeds(self, n: int, random: Random) -> Tensor:
         return _join([f._seeds(n * c, random).reshape(n, c, -1) for f, c in self._runs])
 
-    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        results = [factor._lift(a, b) for factor, a, b in self._split(centre, u)]
-        return _join([r[0] for r in results]), _all([r[1] for r in results])
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         points, velocities, masks = [], [], []
         for factor, a, b in self._split(x, v):

@@ -37,10 +37,6 @@ class Sphere(Embedding):
     def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
         return dot(w, w).mT - (x.to(w.dtype) @ w.mT).square()
 
-    def _lift(self, centre: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        height = 1 - dot(u, u)
-        return self.retract(u + height.abs().sqrt() * centre), height[..., 0] > 0
-
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         speed = norm(v).clamp(min=1e-150)
         cos, sin = speed.cos(), speed.sin()

@@ -19,7 +19,7 @@ from .sample import Sample
 from .turns import find_turn
 
 COUNTS = (1, 3, 8, 24, 64, 128)
-#: Partial charts need this many components to cover a closed surface.
+#: Where one chart cannot cover a law, it takes this many components.
 _LEAST_PARTIAL = 24
 #: Each tripling of the components must gain this log likelihood, a dimension and a block.
 #: The network makes up a smaller gap.
@@ -51,7 +51,7 @@ class Selector:
         #: Whether the law is known to be rough.
         self.rough = False
         self._n_blocks = len(chart.blocks)
-        self._least = max(least, 1 if chart.is_global else _LEAST_PARTIAL)
+        self._least, self._partial = least, not chart.is_global
 
     def _least_gain(self, count: int, fit: Mixture, held: Sample) -> float:
         gain = _GAIN_A_DIMENSION * self._geometry.dim
@@ -71,6 +71,11 @@ class Selector:
         x = sample.x if turn is None else turn.inverse(sample.x.T[None])[0].T
         return self._fitted(sample, k_means(x, count, self._random), turn)
 
+    def _one_chart_covers(self, sample: Sample) -> bool:
+        fit, x = self.with_count(sample, 1, None), sample.x[: 4 * _N_FITTED]
+        fit.provisional = False
+        return bool(fit.log_density(x, x[:1, :0]).isfinite().all())
+
     def _is_better(self, challenger: Mixture, fit: Mixture, held: Sample) -> bool:
         gains = log_likelihoods(challenger, held.x) - log_likelihoods(fit, held.x)
         gain = held.weights @ gains
@@ -89,6 +94,8 @@ class Selector:
         n_held = int(_HELD_OUT * len(sample))
         held, rest = sample[: min(n_held, _N_FITTED)], sample[min(n_held, _N_FITTED) :]
         most = sample.effective_size / (_POINTS_A_DIMENSION * (dim + 2))
+        if self._partial and self._least < _LEAST_PARTIAL and not self._one_chart_covers(sample):
+            self._least = _LEAST_PARTIAL
         first = max(self._least, min(first, max(1, int(most))))
         fit = self.with_count(rest, first, None)
         if not n_held:

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 import torch
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.stiefel import Stiefel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import exact
+from geomstats_wanpf import Embedding, adapt, from_constraint
 from geomstats_wanpf._charts.registry import chart_for
 from geomstats_wanpf._generators.mixture import Mixture
 from geomstats_wanpf._generators.strata import stratified
@@ -68,6 +71,31 @@ def test_surfaces(name):
     few = random.integers(len(points), N // 2)
     mixture = bent_mixture(geometry_of(space), 1, count=4)
     assert_is_the_density(mixture, points[few], areas[few] * len(points) / len(few), random)
+
+
+class Ball(Embedding):
+    def retract(self, v):
+        return v / v.norm(dim=-1, keepdim=True)
+
+    def to_tangent(self, v, x):
+        return v - (v * x).sum(-1, keepdim=True) * x
+
+
+@pytest.mark.parametrize("twin", [Hypersphere(3), Stiefel(3, 2), SpecialOrthogonal(3)])
+def test_derived_spaces_against_their_built_in_twins(twin):
+    own = Ball((4,), 3) if len(twin.shape) == 1 else adapt(twin, closed_form=False)
+    random, known = Random(0), geometry_of(twin)
+    mixture = bent_mixture(geometry_of(own), 1, count=3, width=1.2)
+    assert twin.belongs(known.unflatten(mixture.draw(2000, NOWHERE, random)[0]).numpy(), 1e-8).all()
+    volume = np.exp(known.log_volume)
+    assert_is_the_density(mixture, known.seeds(N // 2, random), volume / (N // 2), random)
+
+
+def test_one_chart_covers_an_ellipsoid():
+    axes = torch.linspace(1, 3, 10).double()
+    geometry = geometry_of(from_constraint(lambda x: (x / axes).square().sum(1) - 1, np.eye(10)[0]))
+    x = axes * torch.nn.functional.normalize(Random(0).normal(1000, 10))
+    assert bent_mixture(geometry, 0, count=1, width=3).log_density(x, NOWHERE).isfinite().all()
 
 
 def test_a_mixture_is_restored_and_stratified():
