@@ -104,9 +104,9 @@ def driven_circle(drift, sigma, observe):
     """The steady law of d(angle) = drift dt + sigma dB, from its constant-flux integral."""
     n = 4000
     angle = 2 * np.pi * np.arange(2 * n + 1) / n
-    phase = integrate.cumulative_trapezoid(2 * drift(angle) / sigma**2, angle, initial=0)
+    phase = integrate.cumulative_simpson(2 * drift(angle) / sigma**2, x=angle, initial=0)
     windows = np.lib.stride_tricks.sliding_window_view(phase, n + 1)[:n]
-    density = integrate.trapezoid(np.exp(phase[:n, None] - windows), axis=1)
+    density = integrate.simpson(np.exp(phase[:n, None] - windows), axis=1)
     return Law.weighted(observe(angle[:n]), density)
 
 

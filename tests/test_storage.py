@@ -201,6 +201,16 @@ def test_version_1_gibbs_laws_gain_exact_draws(path):
     assert np.array_equal(x, again)
 
 
+def test_a_wall_that_is_found_after_loading_is_respected_at_once():
+    def dented(x):
+        # The file's fingerprints miss the dent.
+        return tilt(x) + (x[:, 0] < 0.995).double().log()
+
+    sampler = load(FIXTURES / "v1_steady.safetensors", log_density=dented)
+    first, second = (sampler.sample(4000, refine=1, random_state=0) for _ in range(2))
+    assert sampler.report_.rough and np.array_equal(first, second) and first[:, 0].max() < 0.995
+
+
 @pytest.mark.parametrize("name", ["v1_steady", "v1_driven"])
 def test_version_1_goes_on_training(name):
     problem = PROBLEMS["S2 k=2" if name == "v1_steady" else "rods Pe=10"]()

@@ -133,6 +133,15 @@ def test_a_fault_keeps_the_best_state(fault):
     assert sampler.report_.converged and len(sampler.history_["loss"]) > n_steps
 
 
+def test_error_bars_hold_where_the_generator_lacks_a_thin_tail():
+    problem = steady_problems.washboard(0.9, 3.0, 0.7)
+    sampler = WANPFSampler(problem.space, **problem.arguments, random_state=0).fit()
+    for seed in range(3):
+        found = sampler.expectation(problem.observe, random_state=seed)
+        assert (np.abs(found.value - problem.law.mean) < 4 * found.standard_error + 1e-7).all()
+        assert found.standard_error.max() < 1e-3
+
+
 def test_a_refit_that_is_refused_keeps_the_old_fit():
     sampler = quick_fit()
     before = sampler.sample(5, random_state=0)

@@ -76,9 +76,7 @@ class Correction:
         if excess * len(points) > _MISPLACED_DRAWS:
             n_steps = math.ceil(math.log2(excess * len(points) / _MISPLACED_DRAWS))
             refiner = Refiner(equation, self.mixture, at, self.rough, random)
-            for rows in torch.arange(len(points)).split(proposal.chunk(False)):
-                moved = refiner(points[rows].to(at), for_rows(at, rows), min(n_steps, _MOST_STEPS))
-                points[rows] = moved.to(points)
+            refiner.move(points, at, min(n_steps, _MOST_STEPS))
 
     def inside(
         self, draw: Callable[[int, Tensor], Tensor], n: int, equation: Equation, at: Tensor

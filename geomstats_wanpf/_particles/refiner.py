@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._calculus import for_rows
 from .._equation import Equation
 from .._generators.generator import Generator
 from .._random import Random
@@ -11,6 +12,7 @@ from .hamiltonian import ACCEPTANCE, Chains
 _N_TUNING, _TUNING_ROUNDS, _MOST_LEAPS = 1024, 16, 8
 #: A random walk mixes fastest at about this rate of acceptance.
 _WALK_ACCEPTANCE = 0.4
+_CHUNK_ENTRIES = 2**17
 
 
 class Refiner:
@@ -41,10 +43,14 @@ class Refiner:
 
         return Chains(self._equation.geometry, target, x, self._random, divisible=len(at) == 1)
 
-    def __call__(self, x: Tensor, at: Tensor, n_steps: int) -> Tensor:
-        chains = self._chains(x, at)
-        for _ in range(n_steps):
-            # Drawn at random among the modes' step sizes: it may not depend on the point.
-            chains.step = self._steps[self._random.integers(len(self._steps), len(x))]
-            chains.move(self._n_leaps)
-        return chains.x
+    def move(self, points: Tensor, at: Tensor, n_steps: int) -> None:
+        """Overwrite ``points`` (n, N), at conditions (1 or n, C), with their chains' ends."""
+        chunk = max(64, _CHUNK_ENTRIES // points.shape[1])
+        for start in range(0, len(points), chunk):
+            rows = slice(start, start + chunk)
+            chains = self._chains(points[rows].to(at), for_rows(at, rows))
+            for _ in range(n_steps):
+                # Drawn at random among the modes' step sizes: it may not depend on the point.
+                chains.step = self._steps[self._random.integers(len(self._steps), len(chains.x))]
+                chains.move(self._n_leaps)
+            points[rows] = chains.x.to(points)

@@ -66,25 +66,24 @@ def draws(
     if not (exact is None or isinstance(exact, bool | np.bool_)):
         raise ValueError(f"exact must be None, True or False; got {exact!r}.")
     feature = "exact=True" if exact else "Sampling this law, whose draws are corrected,"
+    if n_steps:  # A correction that is made late may find the law rough, and so change the report.
+        state.correction("refine")
     corrected = _corrected_by_default(state) if exact is None else exact
     correction = state.correction(feature) if corrected else None
-    rough = bool(n_steps) and state.correction("refine").rough
-    generator, equation = state.fit.generator, state.equation if n_steps else None
+    generator = state.fit.generator
     # NumPy asks the system for huge pages, which makes a large result much quicker to fill.
     points = torch.from_numpy(np.empty((n, generator.geometry.size)))
     if not n:
         return points
-    refiner = Refiner(equation, generator, at, rough, random) if equation else None
     if correction is not None:
         correction.fill(points, state.require_gibbs(feature), at, random)
-    chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))
-    for start in range(0, n, chunk):
-        rows = slice(start, start + chunk)
-        here = for_rows(at, rows)
-        if correction is None:
-            points[rows] = _allowed_draws(state, len(points[rows]), here, random)
-        if refiner is not None:
-            points[rows] = refiner(points[rows].to(at), here, n_steps)
+    else:
+        chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))
+        for rows in (slice(start, start + chunk) for start in range(0, n, chunk)):
+            points[rows] = _allowed_draws(state, len(points[rows]), for_rows(at, rows), random)
+    if n_steps:
+        equation = state.require_gibbs("refine")
+        Refiner(equation, generator, at, state.fit.report.rough, random).move(points, at, n_steps)
     return points
 
 

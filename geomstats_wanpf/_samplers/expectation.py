@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import eye
+from .._generators.mixture import Mixture
 from .._generators.strata import stratified
 from .._importance.proposal import Proposal
 from .._random import Random
@@ -24,6 +25,8 @@ Chunk = list[tuple[Tensor, Tensor]]
 
 #: Draws that the control variates are fitted to, or that give a mean at time 0.
 _N_FITTING = 16384
+#: Further ones, from noise that is widened by this over the root of the dimension.
+_N_WIDE, _WIDENING = 512, 2.5
 #: The scatter between chunks gives the noise, so there are never fewer than this.
 _FEWEST_CHUNKS, _CHUNK_POINTS, _CHUNK_ENTRIES = 32, 4096, 2**20
 #: Half the gap of a finite difference, in the unit box.
@@ -91,8 +94,21 @@ class Averager:
         self._controls = None
         if self._equation is not None and smooth:
             at = state.box.from_unit(unit)
-            x = raw_draws(state, _N_FITTING, at, random)[0]
-            self._controls = Controls(self._equation, at, x, observable(x, at), random)
+            x, strata = self._fitting_points(at)
+            self._controls = Controls(self._equation, at, x, observable(x, at), strata, random)
+
+    def _fitting_points(self, at: Tensor) -> tuple[Tensor, Tensor]:
+        """Points to fit the controls to, and the strata whose shares need no control."""
+        generator = self._state.fit.generator
+        x, component = raw_draws(self._state, _N_FITTING, at, self._random)
+        if self._proposal is not None:
+            return x, generator.groups[component]
+        if isinstance(generator, Mixture):
+            # The law may have tails that the generator lacks. Controls must not run wild there.
+            scale = 1 + _WIDENING / math.sqrt(generator.noise_size)
+            wide, _, found = generator.attempt(_N_WIDE, self._unit, self._random, scale)
+            x = torch.cat([x, wide[found]])
+        return x, component.new_zeros(len(x))
 
     def _chunks(self, places: list[Tensor], n: int) -> Iterator[Chunk]:
         state, unit = self._state, self._unit
@@ -158,6 +174,7 @@ class Averager:
         if self._proposal is None:
             # What the controls leave is biased about as much as the L f show the generator to be.
             # The slower the observable, the more it rests on the pilot as well.
+            left = left if self._controls is None else left.maximum(self._controls.unexplained)
             slow = (left / here[0][1].clamp(min=1e-300)).clamp(max=1)
             variance = variance.maximum(left * signal) + left * slow * min(fit.pilot_error, 1) ** 2
         if not fit.report.converged:

@@ -24,15 +24,30 @@ def regression(features: Tensor, values: Tensor, ridge: float) -> Tensor:
 
 
 class Controls:
-    """The L f of new test functions, fitted to an observable's ``values`` at points ``x``."""
+    """The L f of new test functions, fitted to an observable's ``values`` at points ``x``.
 
-    def __init__(self, equation: Equation, at: Tensor, x: Tensor, values: Tensor, random: Random):
+    Draws that are shared exactly among ``strata`` need no control of what differs between them.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        at: Tensor,
+        x: Tensor,
+        values: Tensor,
+        strata: Tensor,
+        random: Random,
+    ) -> None:
         self._equation, few = equation, x[:_N_SCALING]
         frame = frame_around(equation, [few], at, random)
         frame.dtype = torch.float64
         self._basis = Basis.draw(equation, frame, [few], _N_WAVES, "auto", random)
         features = torch.cat([self.features(piece, at) for piece in x.split(_CHUNK)])
-        self.slopes = regression(features, values, _RIDGE)
+        members = torch.nn.functional.one_hot(strata).to(features)
+        slopes = regression(torch.cat([members, features], 1), values, _RIDGE)
+        self.slopes = slopes[members.shape[1] :]
+        #: The variance that is left at ``x``.
+        self.unexplained = (values - features @ self.slopes).var(0)
         scale = 1 / features.std(0).clamp(min=1e-9 * float(features.std(0).max()))
         spectrum, vectors = torch.linalg.eigh((features * scale).T.cov())
         clear = spectrum > _LEAST_VARIANCE
