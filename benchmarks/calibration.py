@@ -29,8 +29,8 @@ KNOWN = [
     "thin ridge",
 ]
 IN_TIME = ["heat S2", "start-up of shear"]
-#: Seeds of random problems. These played no part in choosing any threshold.
-UNSEEN = range(100, 112)
+#: Seeds of random problems.
+RANDOM = range(100, 112)
 
 
 def random_problem(seed):
@@ -73,7 +73,7 @@ def run(name):
 
 def main():
     jobs = int(sys.argv[1]) if sys.argv[1:] else 1
-    results = [r for some in in_processes(run, [*IN_TIME, *KNOWN, *UNSEEN], jobs) for r in some]
+    results = [r for some in in_processes(run, [*IN_TIME, *KNOWN, *RANDOM], jobs) for r in some]
     header(
         "Problems",
         "Fits",
@@ -85,8 +85,8 @@ def main():
         "Cover",
     )
     for title, names in (
-        ("all", [*KNOWN, *IN_TIME, *UNSEEN]),
-        ("unseen", UNSEEN),
+        ("all", [*KNOWN, *IN_TIME, *RANDOM]),
+        ("random", RANDOM),
         ("in time", IN_TIME),
     ):
         chosen = [result for result in results if result[0] in names]
