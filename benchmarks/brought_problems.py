@@ -185,7 +185,9 @@ def protein():
     if DATA_VARIABLE not in os.environ:
         raise SystemExit("The protein needs --data, the folder of its two CSV files.")
     files = (Path(os.environ[DATA_VARIABLE], f"protein_{n}.csv") for n in ("source", "target"))
-    source, target = (np.loadtxt(file, delimiter=",", skiprows=1) for file in files)
+    source, target = (
+        np.loadtxt(file, delimiter=",", skiprows=1, encoding="utf-8") for file in files
+    )
     return registration(source, target, (-1.2247, 1.1105, -1.2734))
 
 

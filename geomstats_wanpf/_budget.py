@@ -6,13 +6,24 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
+#: A smaller call is never cut for the sake of workers.
+_LEAST_SHARED = 64
+
 
 class BudgetSpent(ValueError):
     """The next call would pass ``max_evaluations``."""
 
 
 class Budget:
-    def __init__(self, max_evaluations: int | None = None, max_batch: int | None = None) -> None:
+    def __init__(
+        self,
+        max_evaluations: int | None = None,
+        max_batch: int | None = None,
+        n_jobs: int | None = 1,
+    ) -> None:
+        self.n_jobs = n_jobs
+        #: Whether the function is taken to be costly, so that even a small call is worth halving.
+        self.costly = False
         self.n_evaluations, self.max_batch, self._cap = 0, max_batch, max_evaluations
         self._limit = math.inf if max_evaluations is None else float(max_evaluations)
 
@@ -47,9 +58,16 @@ class Budget:
         self.n_evaluations += n
 
     def batches(self, x: Tensor, conditions: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Cut points, and conditions (1 or n, C), into even batches that are small enough."""
-        if self.max_batch is None or len(x) <= self.max_batch:
+        """Cut points, and conditions (1 or n, C), into batches that are small enough.
+
+        The cuts never depend on ``n_jobs``, since a batch's size can change a result's rounding.
+        """
+        count = 1 if self.max_batch is None else math.ceil(len(x) / self.max_batch)
+        if self.costly and len(x) >= _LEAST_SHARED and count < len(x):
+            count += count % 2
+        if count <= 1:
             return [(x, conditions)]
-        count = math.ceil(len(x) / self.max_batch)
-        pieces = (rows.tensor_split(count) for rows in (x, conditions.expand(len(x), -1)))
+        if len(conditions) == 1:
+            return [(points, conditions) for points in x.tensor_split(count)]
+        pieces = (rows.tensor_split(count) for rows in (x, conditions))
         return list(zip(*pieces, strict=True))

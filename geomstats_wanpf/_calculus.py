@@ -109,3 +109,15 @@ def derivative_along(function: Field, x: Tensor, direction: Tensor, step: float 
         if pulled is None or not pulled.requires_grad:
             return torch.zeros_like(value)
         return torch.autograd.grad(pulled, probe, direction, create_graph=keep_graph)[0]
+
+
+def bends_agree(function: Field, x: Tensor, step: float) -> bool:
+    """Whether `derivative_along` is right by autograd, which needs second derivatives for it."""
+    direction = Random(0, x.device).normal(*x.shape).to(x)
+    with torch.no_grad():
+        expected = derivative_along(function, x, direction, step)
+        try:
+            found = derivative_along(function, x, direction, None)
+        except Exception:  # Foreign code can fail in any way; differences then take over.
+            return False
+    return bool((found - expected).abs().max() <= 1e-3 * expected.abs().max() + 1e-9)

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-TIME = "t"
+from ._foreign.signatures import TIME
+
 MAX_AXES = 3
 
 

@@ -13,16 +13,24 @@ from ._budget import Budget
 from ._calculus import dot, eye, in_chunks
 from ._checks import positive_number
 from ._conditions import Box
-from ._foreign import DIALECTS, as_tensor, find_dialect
-from ._functions import PointFunction, declared_names
+from ._foreign.signatures import read_signature
+from ._functions import PointFunction
 from ._geometry.geometry import Geometry
 from ._geometry.metrics import Metric
 from ._random import Random
-from ._roughness import find_jump
+from ._roughness import find_circulation, find_jump
+from ._sigma import Sigma
 
 FUNCTION_NAMES = ("potential", "log_density", "drift", "diffusion")
 #: What each function returns where the density is zero.
 _WALLS = {"potential": math.inf, "log_density": -math.inf}
+#: With fewer evaluations than this, none are spared to look for a current.
+_AMPLE_FOR_LOOPS = 4000
+
+
+def _each(conditions: Tensor, n: int) -> Tensor:
+    """Repeat each row of conditions in turn, to n rows."""
+    return conditions.repeat_interleave(n // len(conditions), 0)
 
 
 def why_not_gibbs(given: set[str], order: float, has_time: bool) -> str | None:
@@ -63,13 +71,22 @@ class Equation:
         self.has_tensor = diffusion is not None
         self.has_force = any(f is not None for f in (potential, log_density, drift))
         functions = zip(FUNCTION_NAMES, (potential, log_density, drift, diffusion), strict=True)
-        given = {name for name, function in functions if function is not None}
-        self.is_gibbs = not why_not_gibbs(given, self.order, box.has_time)
+        given = {name: function for name, function in functions if function is not None}
+        self.is_gibbs = not why_not_gibbs(set(given), self.order, box.has_time)
         random = Random(0, device)
         # An odd batch size, so that a result of the wrong shape cannot pass by coincidence.
         n_trials = 131 if self.geometry.size != 131 else 133
         conditions = box.from_unit(0.02 + 0.96 * random.uniform(n_trials, len(box)))
-        self._sigma = _Sigma(sigma, box, conditions)
+        self._sigma = Sigma(sigma, box, conditions)
+        self.declared = set(self._sigma.declared)
+        for role, function in given.items():
+            self.declared |= set(read_signature(function, role, box.names).names) & set(box.names)
+        for name in box.parameter_names:
+            if name not in self.declared:
+                raise ValueError(
+                    f"No function takes the parameter {name!r}. Declare it as an argument, as in "
+                    f"lambda x, {name}: ..., or remove it from parameters."
+                )
         with torch.no_grad():
             self.trial = trial = (self.geometry.seeds(n_trials, random), conditions)
 
@@ -86,13 +103,6 @@ class Equation:
         self._drift = wrap(drift, "drift", self.geometry.shape)
         self._diffusion = wrap(diffusion, "diffusion", (self.geometry.size,) * 2)
         self._functions = [f for f in (self._scalar, self._drift, self._diffusion) if f is not None]
-        self.declared = {n for f in self._functions for n in f.declared} | set(self._sigma.declared)
-        for name in box.parameter_names:
-            if name not in self.declared:
-                raise ValueError(
-                    f"No function takes the parameter {name!r}. Declare it as an argument, as in "
-                    f"lambda x, {name}: ..., or remove it from parameters."
-                )
         self.scalar_name = self._scalar.role if self._scalar else None
         self.check_diffusion(*trial)
 
@@ -218,20 +228,31 @@ class Equation:
                 )
         return root
 
-    def require_smooth(self) -> None:
-        """Refuse a potential that jumps: its gradient would miss the jumps."""
-        if self._scalar is None:
+    def check_jumps(self) -> None:
+        """Refuse a potential whose jumps would be ignored, or read in a way that nobody means."""
+        if self._scalar is None or (self.is_gibbs and not self._is_potential):
             return
-        (x, at), scalar = self.trial, self._scalar
+        (x, at), role = self.trial, self._scalar.role
 
-        def log_density(y: Tensor) -> Tensor:
-            return self.log_density(y, at.repeat_interleave(len(y) // len(x), 0))
+        def values(y: Tensor) -> Tensor:
+            return self.log_density(y, at[:1] if self.is_gibbs else _each(at, len(y)))
 
-        if (where := find_jump(self.geometry, log_density, x, x.roll(1, 0))) is not None:
+        if not self.is_gibbs:
+            where = find_jump(self.geometry, values, x, x.roll(1, 0))
+            why = "only a steady Gibbs law may have jumps: elsewhere its gradient would miss them"
+        elif self.budget.left > _AMPLE_FOR_LOOPS:
+            where = find_circulation(self.geometry, values, x)
+            why = (
+                "its force goes on smoothly and drives a current, as if it held an angle. To take "
+                "the jump as a step in a Gibbs density, give it as log_density"
+            )
+        else:
+            return
+        if where is not None:
             raise ValueError(
-                f"{scalar.role} jumps at {[round(v, 4) for v in where.tolist()[:12]]}, and only a "
-                "steady Gibbs law may have jumps: anywhere else its gradient would miss them. "
-                "Smooth the jump, or give the force as drift=..."
+                f"{role} jumps at {[round(v, 4) for v in where.tolist()[:12]]}, and {why}. Smooth "
+                "the jump, or give the force as a drift: on a circle, V = -c * atan2(y, x) is "
+                "drift=lambda x: c * torch.stack([-x[:, 1], x[:, 0]], 1)."
             )
 
     def check_diffusion(self, x: Tensor, conditions: Tensor) -> None:
@@ -289,47 +310,6 @@ class Operator:
             return self.variance.to(w.dtype) * self.metric.norms(w, self.x)
         outer = (w[..., :, None] * w[..., None, :]).flatten(-2)
         return self.tensor.to(w.dtype).flatten(-2) @ outer.mT
-
-
-class _Sigma:
-    """The strength of the noise: a number, or a function of time and the parameters."""
-
-    def __init__(self, sigma: Any, box: Box, trial: Tensor) -> None:
-        self._sigma, self._names = sigma, box.names
-        self.declared: list[str] = []
-        if not callable(sigma):
-            self._sigma = positive_number(sigma, "sigma")
-            return
-        self.declared = declared_names(sigma, "sigma", box.names, n_fixed=0)
-        dialect, _ = find_dialect(
-            lambda convert, grad: self._raw(trial.clone().requires_grad_(grad), convert), "sigma"
-        )
-        self._convert = DIALECTS[dialect]
-        corners = (
-            trial.new_tensor(range(8))[:, None] // 2 ** trial.new_tensor(range(len(box)))
-        ) % 2
-        self(torch.cat([trial, box.from_unit(corners)]))
-
-    def _raw(self, conditions: Tensor, convert: Any) -> Tensor:
-        extra = {n: convert(conditions[:, self._names.index(n)].clone()) for n in self.declared}
-        return as_tensor(self._sigma(**extra), conditions).double().reshape(-1, 1)
-
-    def __call__(self, conditions: Tensor) -> Tensor:
-        if not callable(self._sigma):
-            return conditions.new_full((1, 1), self._sigma)
-        fixed = conditions.detach()
-        values = self._raw(fixed, self._convert).detach()
-        if len(values) not in (1, len(fixed)) or not ((values > 0) & values.isfinite()).all():
-            raise ValueError(
-                "sigma must return one positive, finite number for each set of parameters, over "
-                f"their whole range; it returned {values.flatten().sort()[0][:3].tolist()}, ..."
-            )
-        if conditions.requires_grad and torch.is_grad_enabled():
-            for column, axis in enumerate(eye(fixed.shape[1], fixed)):
-                step = 1e-6 * fixed[:, column, None].abs().clamp(min=1e-3)
-                slope = (self._raw(fixed + step * axis, self._convert) - values).detach() / step
-                values = values + slope * (conditions - fixed)[:, column, None]
-        return values
 
 
 def _check_order(order: Any, metric: Metric, diffusion: Any) -> float:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
+import os
+import secrets
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ import torch
 from torch import Tensor
 
 _SEEDS = 2**62
+_NUMPY_SEEDS = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
 
 
 class Random:
@@ -22,8 +26,8 @@ class Random:
 
     @classmethod
     def from_state(cls, random_state: Any, device: torch.device | str = "cpu") -> Random:
-        """Accept None, an int, or a NumPy or torch generator, which is advanced."""
-        if random_state is None or isinstance(random_state, np.random.Generator):
+        """Accept None, an int, a SeedSequence, or a NumPy or torch generator, which is advanced."""
+        if random_state is None or isinstance(random_state, _NUMPY_SEEDS):
             seed = np.random.default_rng(random_state).integers(_SEEDS)
         elif isinstance(random_state, np.random.RandomState):
             seed = random_state.randint(_SEEDS, dtype=np.int64)
@@ -36,8 +40,8 @@ class Random:
             seed = np.random.default_rng(int(random_state)).integers(_SEEDS)
         else:
             raise ValueError(
-                "random_state must be None, a non-negative integer, or a NumPy or torch "
-                f"generator; got {random_state!r}."
+                "random_state must be None, a non-negative integer, a SeedSequence, or a NumPy or "
+                f"torch generator; got {random_state!r}."
             )
         return cls(int(seed), device)
 
@@ -67,6 +71,22 @@ class Random:
         """Draw ``n`` indices by systematic resampling, in random order."""
         ladder = (torch.arange(n, device=self.device, dtype=torch.float64) + self.uniform(1)) / n
         return _invert_cdf(weights, ladder)[self.permutation(n)]
+
+
+class Stream:
+    """The seeds of a sampler's own draws. A copy, in this process or another, gets new ones."""
+
+    def __init__(self, seed: int | None = None) -> None:
+        self._seed = secrets.randbits(64) if seed is None else seed
+        self._calls, self._process = itertools.count(1), os.getpid()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stream, ()
+
+    def next_seed(self) -> int:
+        if self._process != os.getpid():  # A fork copies without pickling.
+            self._seed, self._process = secrets.randbits(64), os.getpid()
+        return self._seed * 2**32 + next(self._calls)
 
 
 def _invert_cdf(weights: Tensor, levels: Tensor) -> Tensor:

@@ -19,6 +19,10 @@ _ROUNDING = 2e-6
 _CONTRAST = 30
 #: A retraction is taken to be continuous within this share of the manifold's length.
 _REACH = 0.7
+#: Loops around the manifold, and how often their sides are halved.
+_N_LOOPS, _N_HALVINGS = 4, 5
+#: The force does net work if that is this share of all its work along a loop.
+_NET_SHARE = 0.02
 
 
 @torch.no_grad()
@@ -53,3 +57,47 @@ def find_jump(
     least = (_ROUNDING * outer.abs().amin(1)).clamp(min=_LEAST_JUMP)
     jumps = valid & (largest > least) & (largest > _CONTRAST * second)
     return x[jumps][0, 1] if jumps.any() else None
+
+
+def _loops(geometry: Geometry, x: Tensor) -> Tensor:
+    """Closed paths (L, M, N) from triangles around the middle of the points ``x``."""
+    first, second = x[: 2 * _N_LOOPS].chunk(2)
+    path = torch.stack([first, second, 3 * x.mean(0) - first - second], 1)
+    path, found = geometry.settle(path)
+    whole = found.all(1)
+    for _ in range(_N_HALVINGS):
+        middles, found = geometry.settle((path + path.roll(-1, 1)) / 2)
+        path, whole = torch.stack([path, middles], 2).flatten(1, 2), whole & found.all(1)
+    return path[whole]
+
+
+@torch.no_grad()
+def find_circulation(
+    geometry: Geometry, potential: Callable[[Tensor], Tensor], x: Tensor
+) -> Tensor | None:
+    """Return a point where a potential jumps as an angle does, or None if none is seen.
+
+    Its slope then passes the jump unchanged, and does net work around a loop. Steps do none.
+    """
+    path = _loops(geometry, x)
+    if not len(path):
+        return None
+    chords, share = path.roll(-1, 1) - path, 0.02
+    ends = [geometry.retract(path + (0.5 + sign * share / 2) * chords) for sign in (1, -1)]
+    ahead, behind = (potential(y.flatten(0, 1)).reshape(path.shape[:2]) for y in ends)
+    values, work = (ahead + behind) / 2, (ahead - behind) / share
+    # The median of three drops a difference that happens to straddle a jump.
+    work = torch.stack([work.roll(shift, 1) for shift in (-1, 0, 1)]).median(0).values
+    unexplained = (values.roll(-1, 1) - values - (work + work.roll(-1, 1)) / 2).abs()
+    size, place = unexplained.max(1)
+    slopes = work / norm(chords)[..., 0]
+    around = slopes.gather(1, (place[:, None] + place.new_tensor([-3, -1, 2, 4])) % path.shape[1])
+    before, across, after = around.diff(dim=1).abs().T
+    smooth = across <= 2 * (before + after) + _NET_SHARE * around.abs().mean(1)
+    net = work.sum(1).abs()
+    found = smooth & (net > _NET_SHARE * work.abs().sum(1)) & ((size - net).abs() < net / 2)
+    for loop in (found & values.isfinite().all(1)).nonzero()[:, 0]:
+        start, end = ends[1][loop, place[loop]], ends[0][loop, (place[loop] + 1) % path.shape[1]]
+        if (where := find_jump(geometry, potential, start[None], end[None])) is not None:
+            return where
+    return None

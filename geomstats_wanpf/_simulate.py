@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._ambient import in_plain_modes
 from ._calculus import for_rows
 from ._checks import positive_number, require_memory, whole_number
 from ._conditions import Axis, Box
@@ -49,6 +50,7 @@ def _box_around(parameters: Any, end_time: float) -> Box:
     return box
 
 
+@in_plain_modes
 def simulate(
     space: Any,
     *,
@@ -66,6 +68,7 @@ def simulate(
     step_size: float | None = None,
     device: str | torch.device | None = None,
     random_state: Any = None,
+    n_jobs: int | None = None,
 ) -> Any:
     """Integrate paths of ``dX = b dt + sigma dB`` from time 0.
 
@@ -108,9 +111,10 @@ def simulate(
         "sigma": sigma,
         "fractional_order": fractional_order,
         "training": None,
+        "n_jobs": n_jobs,
     }
     equation = build_equation(noise_metric, box, place, given, False)
-    equation.require_smooth()
+    equation.check_jumps()
     at, random = (
         box.read(0.0, parameters, n, place).detach(),
         Random.from_state(random_state, place),

@@ -1,7 +1,7 @@
 """What a fitted sampler holds."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ._importance.correction import Correction
 from ._importance.normalizer import Normalizer
 from ._importance.planning import correction_of
 from ._particles.initial import Initial
-from ._random import Random
+from ._random import Random, Stream
 from ._training.fitting import stand_in
 from ._training.result import Fit
 
@@ -39,7 +39,8 @@ class State:
     equation: Equation | None = None
     initial: Initial | None = None
     missing: tuple[str, ...] = ()
-    n_calls: int = 0
+    #: Seeds the draws that are given no seed. That of a loaded sampler is new.
+    stream: Stream = field(default_factory=Stream)
     #: log Z as users are given it, once it has been asked for.
     normalizer: Normalizer | None = None
 

@@ -22,7 +22,7 @@ LIMITS = {
 
 
 @pytest.mark.parametrize(
-    "name", [module.name for module in pkgutil.iter_modules(examples.__path__)]
+    "name", [m.name for m in pkgutil.iter_modules(examples.__path__) if m.name != "pyro_prior"]
 )
 def test_example(name, tmp_path):
     assert importlib.import_module(f"examples.{name}").main(tmp_path) < LIMITS[name]

@@ -61,9 +61,8 @@ def test_round_trip(name, path):
     second = load(path)
     assert type(second) is type(first) and second.report_ == first.report_
     assert np.array_equal(second.history_["loss"], first.history_["loss"])
-    for seed in (7, None):
-        x = second.sample(40, random_state=seed, **at)
-        assert np.array_equal(x, first.sample(40, random_state=seed, **at))
+    x = second.sample(40, random_state=7, **at)
+    assert np.array_equal(x, first.sample(40, random_state=7, **at))
     assert second.space.belongs(x).all()
 
 

@@ -141,7 +141,7 @@ class Coupling(Layer):
         self.heads = [Head(name, 1, 2 * (moved.stop - moved.start), n_units)]
         slopes = random.normal(n_units, n_inputs)
         slopes = 0.8 * slopes / slopes.norm(dim=1, keepdim=True) * slopes[:, :1].sign()
-        biases = torch.linspace(-1.8, 1.8, n_units).to(slopes)
+        biases = torch.linspace(-1.8, 1.8, n_units, dtype=slopes.dtype).to(slopes)
         self.register_buffer("hidden", torch.cat([slopes, biases[:, None]], 1).float())
 
     def _shift_and_log_scale(self, y: Tensor, weights: Weights) -> tuple[Tensor, ...]:

@@ -94,7 +94,8 @@ class Mixture(nn.Module):
         self.register_buffer("trained", trained)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {"intervals": self.spline.intervals, "width": self._width}, self.state_dict()
+        spline = {"intervals": self.spline.intervals, "kinks": self.spline.kinks}
+        return {**spline, "width": self._width}, self.state_dict()
 
     @classmethod
     def restored(
@@ -108,7 +109,7 @@ class Mixture(nn.Module):
             Spread(geometry.dim, tensors.get("spread.basis")),
             Random(0, tensors["roots"].device),
         )
-        spline = Spline(settings["intervals"])
+        spline = Spline(settings["intervals"], settings.get("kinks", ()))
         mixture = cls(geometry, spline, tensors, spread, turn, settings["width"], random)
         mixture.load_state_dict(tensors)
         return mixture

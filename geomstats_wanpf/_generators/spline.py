@@ -6,27 +6,65 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+#: A kink is dropped if it is nearer than this many intervals to an end, or to the last one.
+_LEAST_GAP = 1.5
+
+
+def _even_cubics(u: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """The first of the four functions that are alive at each u, and their values (G, 4)."""
+    cell = (u.detach() * n).floor().clamp(0, n - 1)
+    s = u * n - cell
+    r = 1 - s
+    four = [r**3, 4 - 3 * s * s * (1 + r), 4 - 3 * r * r * (1 + s), s**3]
+    return cell.long(), torch.stack(four, 1) / 6
+
+
+def _cubics(u: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+    """The same on any knots, by de Boor's recursion."""
+    span = torch.searchsorted(knots, u.detach().contiguous(), right=True).clamp(4, len(knots) - 4)
+    values = [torch.ones_like(u)]
+    for degree in (1, 2, 3):
+        raised = [torch.zeros_like(u)]
+        for index, value in enumerate(values):
+            low, high = knots[span + index - degree], knots[span + index]
+            rising = value * (u - low) / (high - low)
+            raised[-1:] = [raised[-1] + value - rising, rising]
+        values = raised
+    return span - 4, torch.stack(values, 1)
+
 
 class Spline:
-    """A tensor-product basis, with a number of equal intervals along each axis."""
+    """A tensor-product basis, with a number of equal intervals along each axis.
 
-    def __init__(self, intervals: Sequence[int]) -> None:
+    Along the first axis, its slope may jump at ``kinks``.
+    """
+
+    def __init__(self, intervals: Sequence[int], kinks: Sequence[float] = ()) -> None:
         self.intervals = [int(n) for n in intervals]
-        self.size = math.prod(n + 3 for n in self.intervals)
+        self.kinks: list[float] = []
+        for kink in kinks:
+            gap = _LEAST_GAP / self.intervals[0]
+            if max([0, *self.kinks]) + gap <= kink <= 1 - gap:
+                self.kinks.append(kink)
+        self._sizes = [n + 3 for n in self.intervals]
+        if self.kinks:
+            n = self.intervals[0]
+            even = set(range(-3, n + 4)) - {round(kink * n) for kink in self.kinks}
+            self._knots = sorted([knot / n for knot in even] + 3 * self.kinks)
+            self._sizes[0] = len(self._knots) - 4
+        self.size = math.prod(self._sizes)
 
     def local(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """Return the indices and values (G, 4**C) of the basis functions alive at (G, C)."""
         index = torch.zeros(len(unit), 1, dtype=torch.long, device=unit.device)
         values = unit.new_ones(len(unit), 1)
-        for axis, n in enumerate(self.intervals):
-            cell = (unit[:, axis].detach() * n).floor().clamp(0, n - 1)
-            s = unit[:, axis] * n - cell
-            r = 1 - s
-            four = (
-                torch.stack([r**3, 4 - 3 * s * s * (1 + r), 4 - 3 * r * r * (1 + s), s**3], 1) / 6
-            )
-            cells = cell.long()[:, None] + torch.arange(4, device=unit.device)
-            index = (index[:, :, None] * (n + 3) + cells[:, None]).flatten(1)
+        for axis, (n, size) in enumerate(zip(self.intervals, self._sizes, strict=True)):
+            if self.kinks and not axis:
+                first, four = _cubics(unit[:, 0], unit.new_tensor(self._knots))
+            else:
+                first, four = _even_cubics(unit[:, axis], n)
+            cells = first[:, None] + torch.arange(4, device=unit.device)
+            index = (index[:, :, None] * size + cells[:, None]).flatten(1)
             values = (values[:, :, None] * four[:, None]).flatten(1)
         return index, values
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._ambient import in_plain_modes
 from .._errors import UnsupportedSpaceError
 from .embedding import Embedding
 from .fallback import derive
@@ -77,6 +78,7 @@ def _product(space: Any, factors: list[Any], closed_form: bool) -> Embedding:
     return Product([adapted[id(factor)] for factor in factors], space.shape)
 
 
+@in_plain_modes
 def adapt(space: Any, closed_form: bool = True) -> Embedding:
     """Return the retraction, tangent projection and mean curvature of a space, in torch.
 

@@ -3,16 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._calculus import Field, jacobian, norm
+from .._ambient import in_plain_modes
+from .._budget import Budget
+from .._calculus import Field, bends_agree, jacobian, norm
 from .._errors import UnsupportedSpaceError
-from .._foreign import DIALECTS, as_tensor, find_dialect
+from .._foreign.calling import Call
+from .._foreign.discovery import discover
+from .._foreign.signatures import Signature
+from .._random import Random
+from .backend import from_backend
 from .derived import STEP
 from .embedding import Embedding
 from .level_set import LevelSet
+
+_N_TRIALS = 13
 
 
 def autograd_slopes(values: Field) -> Field:
@@ -44,15 +51,16 @@ def difference_step(points: Tensor) -> float:
     return STEP * (float(points.abs().max()) or 1.0)
 
 
+@in_plain_modes
 def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
     """Build the manifold ``constraint(x) = 0`` that passes through ``point``.
 
     Parameters
     ----------
     constraint : callable
-        Maps points ``(batch, *shape)`` to ``(batch,)`` or ``(batch, n_constraints)``. Its rank
-        must be constant on the manifold. Torch functions are differentiated by autograd, and
-        others by finite differences.
+        Maps points ``(batch, *shape)`` to ``(batch,)`` or ``(batch, n_constraints)``, or takes
+        one point. Its rank must be constant on the manifold.
+        Torch functions are differentiated by autograd, and others by finite differences.
     point : array-like, shape=[*shape]
         A point on the manifold, to about three digits.
 
@@ -68,33 +76,23 @@ def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
     >>> egg.dim
     2
     """
-    start = torch.as_tensor(np.array(point, dtype=np.float64))
+    start = from_backend(point)
     if start.ndim == 0 or not start.isfinite().all():
         raise ValueError(f"point must be a finite array; got {point!r}.")
     shape, start = tuple(start.shape), start.reshape(1, -1)
 
-    def evaluate(x: Tensor, convert: Any) -> Tensor:
-        result = as_tensor(constraint(convert(x.reshape(-1, *shape))), x).double()
-        if result.shape[:1] != x.shape[:1]:
-            raise ValueError(
-                "constraint must return (batch,) or (batch, n_constraints); for a batch of "
-                f"{len(x)} it returned {tuple(result.shape)}. Reduce over the last axes only."
-            )
-        return result.reshape(len(x), -1)
-
-    trial = start.repeat(start.numel() + 2, 1)
-    dialect, _ = find_dialect(
-        lambda convert, grad: evaluate(trial.clone().requires_grad_(grad), convert), "constraint"
-    )
+    step = difference_step(start)
+    # Nearby, generic points, so that a cut gradient cannot hide behind a symmetry.
+    nearby = start + 1e3 * step * Random(0).normal(_N_TRIALS, start.numel())
+    plain, nowhere = Call(constraint, "constraint", Signature(), (), None), start[:, :0]
+    call = discover(plain, nearby.reshape(-1, *shape), nowhere, Budget())
 
     def values(x: Tensor) -> Tensor:
-        return evaluate(x, DIALECTS[dialect])
+        return call(x.reshape(-1, *shape), nowhere.to(x)).reshape(len(x), -1)
 
-    step = difference_step(start)
-    # At a nearby, generic point, so that a cut gradient cannot hide behind a symmetry.
-    nearby = start + 1e3 * step * torch.arange(1, start.numel() + 1).sin()
-    exact = slopes_agree(autograd_slopes(values), values, nearby, step)
-    slopes = autograd_slopes(values) if exact else lambda x: jacobian(values, x, step)
+    by_autograd = slopes_agree(autograd_slopes(values), values, nearby, step)
+    slopes = autograd_slopes(values) if by_autograd else lambda x: jacobian(values, x, step)
+    exact = by_autograd and bends_agree(slopes, nearby, step)
     if not slopes(start).isfinite().all() or not slopes(start).any():
         raise UnsupportedSpaceError(
             "The constraint's gradient at point is zero or not finite, so it defines no smooth "
@@ -109,5 +107,8 @@ def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
             f"point is not on the manifold: the constraint there is {values(start)[0].tolist()}. "
             "Give a point where it vanishes."
         )
-    surface._points = settled
+    surface._points, surface._recipe = (
+        settled,
+        (from_constraint, (constraint, start.reshape(shape))),
+    )
     return surface

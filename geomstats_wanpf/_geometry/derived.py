@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,10 +19,15 @@ class Derived(Embedding):
     """A manifold reached by a black-box solver, and known to pass through ``points``."""
 
     _may_fail = True
+    #: The function that built it, and its arguments. They pickle, and its closures do not.
+    _recipe: tuple[Callable[..., Any], tuple[Any, ...]]
 
     def __init__(self, shape: tuple[int, ...], dim: int, points: Tensor) -> None:
         super().__init__(shape, dim)
         self._points = points
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe
 
     @abstractmethod
     def _solve(self, v: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,9 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calculus import derivative_along, dot, eye, in_chunks, norm
+from .._ambient import in_plain_modes
+from .._calculus import bends_agree, derivative_along, dot, eye, in_chunks, norm
 from .._random import Random
 from .newton import MEETING_REACH, MEETING_STEPS, combine, gram, newton, solve_small
+
+_STEP, _N_TRIED = 1e-5, 8
 
 
 class Embedding(ABC):
@@ -38,10 +42,19 @@ class Embedding(ABC):
     _numerical = False
     #: A typical length, which scales finite differences and first steps.
     _length = 1.0
+    _autograd_agrees: bool | None = None
+    #: The metric of each factor, where a file gave one that no Geomstats space stands for.
+    _metric_factors: list[tuple[float, bool]] | None = None
 
     def __init__(self, shape: tuple[int, ...], dim: int) -> None:
         self.shape = tuple(int(length) for length in shape)
         self.dim = int(dim)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("retract", "to_tangent", "mean_curvature"):
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, in_plain_modes(method))
 
     @abstractmethod
     def retract(self, v: Tensor) -> Tensor:
@@ -51,16 +64,22 @@ class Embedding(ABC):
     def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
         """Project ``v`` orthogonally onto the tangent space at ``x``."""
 
+    @in_plain_modes
     def mean_curvature(self, x: Tensor) -> Tensor:
         """Return H, the Laplace-Beltrami operator applied to each coordinate."""
-        flat = self._flatten(x)
-        return self._divergence(self._tangent, flat.reshape(-1, self._size)).reshape(x.shape)
+        rows = self._flatten(x).reshape(-1, self._size)
+        if self._has_autograd(rows):
+            return self._divergence(self._tangent, rows).reshape(x.shape)
+        found = self._divergence(self._tangent, rows.double(), _STEP * self._length)
+        return found.to(x).reshape(x.shape)
 
+    @in_plain_modes
     def projector(self, x: Tensor) -> Tensor:
         """Return the tangent projector P, shaped ``(..., N, N)`` in flattened coordinates."""
         flat = self._flatten(x)
         return self._tangent(eye(self._size, flat), flat[..., None, :])
 
+    @in_plain_modes
     def laplacian(self, f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Return ``Hess f : P + grad f . H`` for a torch function of a batch of points."""
         batch = x.shape[: x.ndim - len(self.shape)]
@@ -114,6 +133,15 @@ class Embedding(ABC):
 
     def _curvature(self, x: Tensor) -> Tensor:
         return self._flatten(self.mean_curvature(self._unflatten(x)))
+
+    def _has_autograd(self, x: Tensor) -> bool:
+        """Whether autograd follows `to_tangent`. A cut gradient would read as no curvature."""
+        if self._autograd_agrees is None and len(x):
+            few = x[:_N_TRIED].detach()
+            v = Random(1, x.device).normal(*few.shape).to(x)
+            step = (_STEP if x.dtype == torch.float64 else 5e-3) * self._length
+            self._autograd_agrees = bends_agree(lambda y: self._tangent(v, y), few, step)
+        return self._autograd_agrees is not False
 
     def _divergence(
         self, apply: Callable[[Tensor, Tensor], Tensor], x: Tensor, step: float | None = None

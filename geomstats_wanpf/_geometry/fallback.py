@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._calculus import Field, eye, jacobian, norm
+from .._calculus import Field, bends_agree, eye, jacobian, norm
 from .._errors import UnsupportedSpaceError
-from .._foreign import as_tensor
+from .._foreign.dialects import as_tensor
 from .._random import Random
 from .backend import from_backend, uses_torch
 from .constraint import autograd_slopes, difference_step, slopes_agree
@@ -87,7 +87,11 @@ def _from_submersion(space: Any, points: Tensor) -> Derived | None:
     step = difference_step(points)
     nearby = points[:4] + 1e3 * step * Random(0).normal(*points[:4].shape)
     offered = _method(space, "tangent_submersion", points, 2)
-    numerical = not (uses_torch() and slopes_agree(autograd_slopes(values), values, nearby, step))
+    numerical = not (
+        uses_torch()
+        and slopes_agree(autograd_slopes(values), values, nearby, step)
+        and bends_agree(autograd_slopes(values), nearby, step)
+    )
     if not numerical:
         slopes = autograd_slopes(values)
     elif offered is not None and slopes_agree(_slopes_from(offered), values, nearby, step):
@@ -153,4 +157,5 @@ def derive(space: Any) -> Derived:
             "projection and an orthogonal to_tangent. Check dim, or use from_constraint or "
             "register."
         )
+    surface._recipe = (derive, (space,))
     return surface

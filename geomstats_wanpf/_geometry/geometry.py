@@ -16,6 +16,7 @@ from .sphere import Sphere
 
 #: The most coordinates of a point: on a sphere, and on any other manifold.
 MAX_SPHERE_SIZE, MAX_SIZE = 10_000, 2_500
+_USERS_PRECISION = 1e-4
 
 
 class Geometry:
@@ -64,6 +65,11 @@ class Geometry:
     def settle(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Retract, and say which rows succeeded."""
         return self.embedding._settle(v)
+
+    def holds(self, x: Tensor) -> Tensor:
+        """Which points lie on the manifold, to the precision that users' points have."""
+        settled, found = self.settle(x)
+        return found & ((settled - x).norm(dim=-1) < _USERS_PRECISION * self.length)
 
     def polish(self, x: Tensor) -> Tensor:
         """Bring points that are on the manifold to full precision."""

@@ -22,18 +22,22 @@ _KNOWN = {
     "EuclideanMetric": (1.0, False),
     "MatricesMetric": (1.0, False),
 }
+_BY_FACTOR = ("NFoldMetric", "ProductRiemannianMetric", "L2LandmarksMetric")
 
 FactorMetric = tuple[float, bool]
 
 
 def read_metric(space: Any, metric: Any = None) -> list[FactorMetric]:
     """Describe, factor by factor, the metric that a Geomstats space is equipped with."""
+    if isinstance(space, Embedding) and space._metric_factors is not None:
+        return space._metric_factors
     metric = getattr(space, "metric", None) if metric is None else metric
     name = type(metric).__name__
     if name == "ScalarProductMetric":
-        return [(metric.scale * s, c) for s, c in read_metric(space, metric.underlying_metric)]
+        inner = read_metric(space, metric.underlying_metric)
+        return [(float(metric.scale) * s, c) for s, c in inner]
     factors = factor_spaces(space)
-    if factors is not None and name in ("NFoldMetric", "ProductRiemannianMetric"):
+    if factors is not None and name in _BY_FACTOR:
         scales = getattr(metric, "scales", None)
         scales = [1.0] * len(factors) if scales is None else scales
         pairs = zip(scales, factors, strict=True)
@@ -45,6 +49,12 @@ def read_metric(space: Any, metric: Any = None) -> list[FactorMetric]:
         f"metric='space' is not supported for {type(space).__name__}, which has {found}. Use "
         "metric='embedding', and write any other metric as a diffusion tensor."
     )
+
+
+def equipped(embedding: Embedding, factors: list[FactorMetric]) -> Embedding:
+    """Make `read_metric` find these factors on an embedding."""
+    embedding._metric_factors = factors
+    return embedding
 
 
 @dataclass

@@ -36,7 +36,7 @@ def flattening_power(log_weights: Tensor, share: float, masses: Tensor | None = 
     are the points' own weights, if they were not equally likely.
     """
     log_weights = log_weights - log_weights.amax(-1, keepdim=True)
-    alive = (log_weights > -_DEAD) * (1.0 if masses is None else masses)
+    alive = (log_weights > -_DEAD).to(log_weights) * (1.0 if masses is None else masses)
     alive = alive / alive.sum(-1, keepdim=True)
 
     def enough(log_power: Tensor) -> Tensor:

@@ -6,11 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._budget import Budget
 from .._calculus import norm
+from .._foreign.calling import Call
+from .._foreign.discovery import discover
+from .._foreign.signatures import Signature
 from .._geometry.backend import from_backend
 from .._geometry.geometry import Geometry
 from .._random import Random
 from .uniform import uniform_points
+
+_N_TRIALS = 13
 
 
 @dataclass
@@ -43,15 +49,14 @@ def read_points(geometry: Geometry, points: Any, name: str, device: torch.device
     x = x.reshape(-1, geometry.size)
     if not x.isfinite().all():
         raise ValueError(f"{name} holds values that are not finite.")
-    settled, found = geometry.settle(x)
-    gap = norm(settled - x)[:, 0]
-    off = ~(found & (gap < 1e-4 * geometry.length))
+    off = ~geometry.holds(x)
     if off.any():
         raise ValueError(
             f"{name} is not on the manifold, at row {int(off.nonzero()[0])}. Project it first, "
             "for instance with adapt(space).retract."
         )
-    return torch.where(gap[:, None] < 1e-14, x, settled)
+    settled = geometry.retract(x)
+    return torch.where(norm(settled - x) < 1e-14, x, settled)
 
 
 class Initial:
@@ -67,6 +72,11 @@ class Initial:
         elif hasattr(initial, "_as_initial"):
             self.kind = "sampler"
             self.steady: GeneratorDraw = initial._as_initial(geometry)
+        elif any(hasattr(initial, name) for name in ("logpdf", "log_prob")):
+            raise TypeError(
+                "initial is a distribution object. Give the function that draws n points from it, "
+                "such as initial=law.rvs, or initial=lambda n: law.sample((n,))."
+            )
         elif callable(initial):
             self.kind = "function"
         else:
@@ -79,10 +89,28 @@ class Initial:
             return uniform_points(self._geometry, n, random)
         if self.kind == "sampler":
             return self.steady(n, random)
-        points = read_points(self._geometry, self.source(n), "initial(n)", self._device)
-        if len(points) != n:
-            raise ValueError(f"initial({n}) must return {n} points; it returned {len(points)}.")
+        try:
+            points = read_points(self._geometry, self.source(n), "initial(n)", self._device)
+            if len(points) != n:
+                raise ValueError(f"initial({n}) must return {n} points; it returned {len(points)}.")
+        except Exception as error:
+            if self._is_density(random):
+                raise TypeError(
+                    "initial maps points to numbers, so it is a density, but a function here must "
+                    "map a count n to n points. Fit the density first, and pass the sampler: "
+                    "initial=WANPFSampler(space, log_density=...).fit(), with its logarithm."
+                ) from error
+            raise
         return points
+
+    def _is_density(self, random: Random) -> bool:
+        x = self._geometry.unflatten(self._geometry.seeds(_N_TRIALS, random))
+        try:
+            plain = Call(self.source, "initial", Signature(), (), ())
+            discover(plain, x, random.uniform(1, 0), Budget())
+        except Exception:
+            return False
+        return True
 
     def spread_evenly(self, n: int, random: Random) -> Tensor:
         """Like `draw`, but given points are used equally often, which removes their noise."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._calculus import norm
-from .._conditions import TIME
 from .._equation import Equation
 from .._random import Random
+from .clock import Clock, read_clock
 from .noise import Noise
 
 _N_WATCHED = 256
@@ -21,7 +21,7 @@ class Integrator:
     def __init__(self, equation: Equation, random: Random, step_size: float | None = None) -> None:
         self._equation, self._geometry, self._random = equation, equation.geometry, random
         self._noise, self._fixed_step = Noise(equation), step_size
-        self._clock_rate: float | None = None
+        self._clock: Clock | None = None
         self._step, self._steps_until_review = math.inf, 0
         self.n_steps = 0
 
@@ -42,21 +42,9 @@ class Integrator:
             largest = torch.maximum(largest, norm(direction)[:, 0])
         return float(largest.quantile(0.95))
 
-    def _time_rate(self, x: Tensor, conditions: Tensor) -> float:
-        """How fast the coefficients change with t, at worst, over the whole range."""
-        equation = self._equation
-        if TIME not in equation.declared:
-            return 0.0
-        times = torch.linspace(0, equation.box.axes[0].high, 1025).to(x)
-        at = torch.cat([times[:, None], conditions[:1, 1:].expand(len(times), -1)], 1)
-        few = torch.cat([x[:2], self._geometry.seeds(4, self._random)])
-        points, at = few.repeat(len(times), 1), at.repeat_interleave(len(few), 0)
-        curves = [equation.drift(points, at), equation.variance(at).expand(len(at), 1)]
-        if equation.has_tensor:
-            curves.append(equation.tensor(points, at))
-        curves = [curve.reshape(len(times), -1) for curve in curves]
-        changes = [c.diff(dim=0).abs().max() / c.abs().max().clamp(min=1e-300) for c in curves]
-        return float(torch.stack(changes).max() / times[1])
+    def _read_clock(self, x: Tensor, conditions: Tensor) -> Clock:
+        self._clock = self._clock or read_clock(self._equation, x, conditions)
+        return self._clock
 
     def step_size(self, x: Tensor, conditions: Tensor) -> float:
         if self._fixed_step is not None:
@@ -64,9 +52,10 @@ class Integrator:
         if len(conditions) > 1:
             conditions = conditions[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
         x = x[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
-        if self._clock_rate is None:
-            self._clock_rate = self._time_rate(x, conditions)
-        rate = max(0.5 / self._noise.longest_step(x, conditions), self._clock_rate / 0.3)
+        rate = max(
+            0.5 / self._noise.longest_step(x, conditions),
+            self._read_clock(x, conditions).rate / 0.3,
+        )
         if self._equation.has_force:
             # Look one step ahead too: the noise may be about to reach a stiffer region.
             rate = max(rate, self._stiffness(x, conditions) / 0.2)
@@ -90,6 +79,13 @@ class Integrator:
     @torch.no_grad()
     def advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
         """Carry points from one time to a later one."""
+        for before, after in self._read_clock(x, conditions).switches:
+            if start < after and before < stop:
+                x, start = self._advance(x, conditions, start, before), after
+                self._steps_until_review = 0
+        return self._advance(x, conditions, start, stop)
+
+    def _advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
         time = start
         while stop - time > 1e-12 * stop:
             if self._steps_until_review <= 0 or time == 0:

@@ -12,6 +12,7 @@ from .._equation import Equation
 from .._generators.spline import Spline
 from .._grid import Grid, checked_places, parameter_grid
 from .._random import Random
+from .clock import read_clock
 from .cloud import Cloud, chain_count
 from .driven import DrivenPilot
 from .initial import Initial
@@ -79,10 +80,11 @@ class Pilots:
             n_times, share = 2 * n_times, share / 2**0.5
         times = self._tensor(range(n_times + 1)) / n_times
         lines = [self._in_time(times, place, share, random) for place in grid.unit]
-        stride = min(_stride(line) for line in lines)
+        kinks = sorted(set.intersection(*(set(self._switches(place)) for place in grid.unit)))
+        stride = min(_stride(line, kinks) for line in lines)
         nodes = [line[index] for index in range(0, n_times + 1, stride) for line in lines]
         n_times //= stride
-        spline = Spline([n_times // 2, *grid.spline.intervals])
+        spline = Spline([n_times // 2, *grid.spline.intervals], kinks)
         unit = torch.stack([node.unit for node in nodes])
         return Grid(unit, (n_times + 1, *grid.shape), spline), nodes
 
@@ -96,10 +98,23 @@ class Pilots:
         n_inner, first = 3 if self._n_parameters else 8, EARLIEST_SHARE**0.5
         inner = (self._tensor(range(n_inner)) + random.uniform(n_inner)) / n_inner
         times = first + (1 - first) * torch.cat([self._tensor([0]), inner, self._tensor([1])])
-        return [node for place in places for node in self._in_time(times, place, effort, random)]
+        nodes = []
+        for place in places:
+            # The law has a kink where the equation switches, and a spline is worst there.
+            kinks = [time for time in self._switches(place) if first < time < 1]
+            stops = torch.cat([times, self._tensor(kinks[:: 1 + len(kinks) // n_inner])]).unique()
+            nodes += self._in_time(stops, place, effort, random)
+        return nodes
+
+    def _switches(self, place: Tensor) -> list[float]:
+        """The times, in the unit box, at which the coefficients jump."""
+        equation = self._equation
+        at = equation.box.from_unit(torch.nn.functional.pad(place, (1, 0))[None])
+        switches = read_clock(equation, equation.trial[0], at).switches
+        return equation.box.axes[0].to_unit(self._tensor([s[0] for s in switches])).tolist()
 
 
-def _stride(line: list[Node]) -> int:
+def _stride(line: list[Node], kinks: list[float]) -> int:
     """The coarsest thinning of the times whose spline still follows the first two moments."""
     unit = torch.stack([node.unit[:1] for node in line[1:]])
     points = [node.cloud.points[:, :16] for node in line[1:]]
@@ -107,7 +122,7 @@ def _stride(line: list[Node]) -> int:
     spread = torch.stack([x.std(0).max() for x in points])[:, None].clamp(min=1e-12)
 
     def misfit(stride: int) -> float:
-        spline = Spline([len(unit) // stride // 2])
+        spline = Spline([len(unit) // stride // 2], kinks)
         residuals = (spline.dense(unit) @ spline.fit(unit, moments) - moments) / spread
         return float((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
 

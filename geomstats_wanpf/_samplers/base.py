@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
-import threading
 import warnings
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,9 @@ import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
+from torch.distributions import Distribution
 
+from .._ambient import in_plain_modes
 from .._budget import Budget
 from .._checks import require_memory, whole_number
 from .._conditions import Box
@@ -22,7 +25,7 @@ from .._functions import PointFunction
 from .._geometry.backend import from_backend, to_backend
 from .._geometry.metrics import Metric
 from .._particles.initial import Initial, read_points
-from .._random import Random
+from .._random import Random, Stream
 from .._state import State, check_resumable
 from .._storage.writing import write_state
 from .._training.fitting import fit_law
@@ -30,10 +33,18 @@ from .._training.progress import Progress
 from .._training.report import Report
 from .._training.result import Fit
 from .density import log_prob
+from .distribution import distribution_of
 from .drawing import draws
 from .expectation import Estimate, mean_at
 from .gradients import differentiable_draws
-from .problem import build_equation, check_training, read_device, read_geometry, read_training
+from .problem import (
+    build_equation,
+    check_training,
+    read_device,
+    read_geometry,
+    read_jobs,
+    read_training,
+)
 
 Self = TypeVar("Self", bound="Sampler")
 
@@ -41,7 +52,7 @@ Self = TypeVar("Self", bound="Sampler")
 _N_FINGERPRINTS, _N_TRIALS = 8, 131
 #: Bytes that `expectation` holds for each entry of an observable.
 _BYTES_AN_ENTRY = 800_000
-_STREAM_LOCK = threading.Lock()
+_MUTABLE = (dict, list, np.ndarray, np.random.Generator, np.random.RandomState, torch.Generator)
 
 
 class Sampler(BaseEstimator):
@@ -53,6 +64,7 @@ class Sampler(BaseEstimator):
     device: Any
     random_state: Any
     verbose: bool | None
+    n_jobs: int | None
 
     def _box(self) -> Box:
         raise NotImplementedError
@@ -65,14 +77,15 @@ class Sampler(BaseEstimator):
         state = self.__dict__.get("_state")
         if state is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit() first.")
+        if state.equation is not None:  # It changes no result, so it may change after the fit.
+            state.equation.budget.n_jobs = read_jobs(self.n_jobs)
         return state
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_state" in self.__dict__
 
     def __sklearn_clone__(self: Self) -> Self:
-        # Arguments are shared, not copied: a copy of a fitted initial sampler would be unfitted.
-        return type(self)(**self.get_params(deep=False))
+        return type(self)(**{name: _own(v) for name, v in self.get_params(deep=False).items()})
 
     @property
     def report_(self) -> Report:
@@ -84,6 +97,7 @@ class Sampler(BaseEstimator):
         """``"loss"`` at each step, and the estimated ``"check_error"`` at each ``"check_step"``."""
         return self._fitted.history
 
+    @in_plain_modes
     def fit(self: Self, *, resume: bool = False) -> Self:
         """Train the sampler, and check it on points that it has not seen.
 
@@ -107,11 +121,11 @@ class Sampler(BaseEstimator):
             self._fitted.require("fit", tuple(absent))
         device, box = read_device(self.device), self._box()
         random = Random.from_state(self.random_state, device)
-        metric = read_geometry(self.space, self.metric)
         training = read_training(self.training)
-        equation = build_equation(metric, box, device, arguments, True)
-        check_training(training, equation)
+        metric = read_geometry(self.space, self.metric)
+        check_training(training, metric.geometry, box, arguments["fractional_order"])
         initial = self._read_initial(metric, device)
+        equation = build_equation(metric, box, device, arguments, True)
         if previous is not None:
             check_resumable(previous, metric, box, training.recipe)
             random = Random(random.seed() + len(previous.history["loss"]), device)
@@ -122,7 +136,7 @@ class Sampler(BaseEstimator):
 
         def keep(fit: Fit) -> None:
             record = (progress.history, seed, fingerprints, equation, initial)
-            self._state = State(arguments, metric, box, device, fit, *record)
+            self._state = State(arguments, metric, box, device, fit, *record, stream=Stream(seed))
 
         resumed = previous.fit.generator if previous else None
         try:
@@ -135,9 +149,10 @@ class Sampler(BaseEstimator):
             equation.budget.close()
             progress.close()
         if not self.report_.converged:
-            warnings.warn(" ".join(self.report_.problems), ConvergenceWarning, stacklevel=2)
+            warnings.warn(" ".join(self.report_.problems), ConvergenceWarning, stacklevel=3)
         return self
 
+    @in_plain_modes
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted sampler to one safetensors file, atomically. See `load`."""
         write_state(self._fitted, path)
@@ -145,11 +160,8 @@ class Sampler(BaseEstimator):
     def _random(self, random_state: Any) -> Random:
         """The given stream, or the next of the sampler's own."""
         state = self._fitted
-        if random_state is None:
-            with _STREAM_LOCK:
-                state.n_calls += 1
-                random_state = state.seed * 2**32 + state.n_calls
-        return Random.from_state(random_state, state.device)
+        seed = state.stream.next_seed() if random_state is None else random_state
+        return Random.from_state(seed, state.device)
 
     def _conditions(self, t: Any, parameters: Any, n: int) -> Tensor:
         at = self._fitted.box.read(t, parameters, n, self._fitted.device)
@@ -170,6 +182,7 @@ class Sampler(BaseEstimator):
         require_memory(n * bytes_each, f"Drawing {n:,} points", "Draw them in several calls")
         return n
 
+    @in_plain_modes
     def _sample(
         self, n_samples: Any, t: Any, parameters: Any, exact: Any, refine: Any, random_state: Any
     ) -> Any:
@@ -179,6 +192,7 @@ class Sampler(BaseEstimator):
         at, random = self._conditions(t, parameters, n).detach(), self._random(random_state)
         return to_backend(geometry.unflatten(draws(state, n, at, random, exact, n_steps)))
 
+    @in_plain_modes
     def _rsample(
         self, n_samples: Any, t: Any, parameters: Any, return_weights: bool, random_state: Any
     ) -> Any:
@@ -191,6 +205,10 @@ class Sampler(BaseEstimator):
         x = generator.geometry.unflatten(x)
         return (x, weights) if return_weights else x
 
+    def _distribution(self, t: Any, parameters: Any, exact: Any, dtype: Any) -> Distribution:
+        return distribution_of(self, t, parameters, exact, dtype)
+
+    @in_plain_modes
     def _log_prob(self, points: Any, t: Any, parameters: Any) -> Any:
         state = self._fitted
         geometry = state.metric.geometry
@@ -203,6 +221,7 @@ class Sampler(BaseEstimator):
         shape = from_backend(points, state.device).shape
         return plain(values[0] if shape == geometry.shape else values)
 
+    @in_plain_modes
     def _expectation(
         self, observable: Any, t: Any, parameters: Any, n_samples: Any, random_state: Any
     ) -> Estimate:
@@ -232,6 +251,18 @@ class Sampler(BaseEstimator):
         if at.requires_grad:
             means = means + ((at - at.detach())[:, None] @ slopes)[:, 0]
         return Estimate(plain(means.reshape(shape)), plain(errors.reshape(shape)))
+
+
+def _own(argument: Any) -> Any:
+    """A clone's copy of an argument. A sampler stays fitted; functions and spaces are shared."""
+    if isinstance(argument, Sampler):
+        twin = argument.__sklearn_clone__()
+        if argument.__sklearn_is_fitted__():
+            twin._state = replace(argument._fitted, stream=Stream())
+        return twin
+    if isinstance(argument, Tensor):
+        return argument.detach().clone()
+    return copy.deepcopy(argument) if isinstance(argument, _MUTABLE) else argument
 
 
 def _interrupted(error: BaseException, progress: Progress, budget: Budget) -> Report:

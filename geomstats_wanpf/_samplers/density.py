@@ -32,7 +32,7 @@ def log_z(state: State, at: Tensor, feature: str) -> Tensor:
             f"log Z is uncertain by {float(found[:, 1].detach().max()):.2g}, so log_prob is "
             "off by an unknown constant of that size. Use only differences of log_prob.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return found
 

@@ -52,7 +52,7 @@ def _corrected_by_default(state: State) -> bool:
             f"These draws are raw, with an estimated error of {report.raw_error:.3f} standard "
             f"deviations. To correct them, load the sampler with your {' and '.join(state.missing)}"
             "; to take them as they are, pass exact=False.",
-            stacklevel=6,
+            stacklevel=7,
         )
         return False
     return report.corrected

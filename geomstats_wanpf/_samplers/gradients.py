@@ -37,7 +37,7 @@ def differentiable_draws(
             f"Only raw draws are differentiable, and these are off by {report.raw_error:.3f} "
             "standard deviations. Use expectation(...), which is corrected.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     x, component = raw_draws(state, n, at, random)
     if (

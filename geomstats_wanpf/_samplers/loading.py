@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from .._ambient import in_plain_modes
 from .._equation import FUNCTION_NAMES, Equation
 from .._generators.paper import PaperNetwork
 from .._importance.weights import NO_DENSITY
@@ -20,6 +21,7 @@ from .transient import TransientWANPFSampler
 _AGREEMENT = 1e-4
 
 
+@in_plain_modes
 def load(
     path: str | os.PathLike[str],
     space: Any = None,
@@ -31,6 +33,7 @@ def load(
     sigma: Callable[..., Any] | None = None,
     initial: Callable[[int], Any] | None = None,
     device: str | torch.device | None = None,
+    n_jobs: int | None = None,
 ) -> WANPFSampler | TransientWANPFSampler:
     """Read a sampler that ``save`` wrote. No code in the file is run.
 
@@ -46,6 +49,7 @@ def load(
     potential, log_density, drift, diffusion, sigma, initial : callable, optional
         The functions that the sampler was fitted with.
     device : str or torch.device, optional
+    n_jobs : int, optional
 
     Raises
     ------
@@ -69,7 +73,7 @@ def load(
             )
     state.missing = tuple(name for name in needed if given[name] is None)
     functions = {name: given[name] for name in (*FUNCTION_NAMES, *needed)}
-    arguments = {**state.arguments, **functions, "device": device}
+    arguments = {**state.arguments, **functions, "device": device, "n_jobs": n_jobs}
     if not set(state.missing) - {"initial"}:
         state.equation = build_equation(state.metric, state.box, state.device, arguments, False)
         _check_functions(state, state.equation)

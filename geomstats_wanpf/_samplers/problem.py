@@ -1,12 +1,13 @@
 """From a user's arguments to an equation, with every refusal made before any work."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 
 from .._budget import Budget
-from .._checks import require_memory
+from .._checks import positive_number, require_memory
 from .._conditions import Box
 from .._equation import FUNCTION_NAMES, Equation
 from .._geometry.adapters import adapt
@@ -31,6 +32,16 @@ def read_device(device: Any) -> torch.device:
             f"device={device!r} cannot hold float64 tensors here ({error}). Use device='cpu'."
         ) from None
     return found
+
+
+def read_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or not n_jobs:
+        raise ValueError(
+            f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}."
+        )
+    return int(n_jobs)
 
 
 def read_geometry(space: Any, metric: Any) -> Metric:
@@ -59,8 +70,10 @@ def build_equation(
     names = (*FUNCTION_NAMES, "sigma", "fractional_order")
     training = read_training(given["training"])
     budget = Budget(training.max_evaluations if fitting else None, training.max_batch)
+    budget.n_jobs = read_jobs(given["n_jobs"])
     equation = Equation(metric, box, device, budget=budget, **{n: given[n] for n in names})
     budget.max_batch = training.max_batch or (_GIBBS_BATCH if equation.is_gibbs else _OTHER_BATCH)
+    budget.costly = equation.is_gibbs
     return equation
 
 
@@ -73,15 +86,16 @@ def read_training(training: Any) -> Training:
     return training
 
 
-def check_training(training: Training, equation: Equation) -> None:
-    check_kind(training.test_functions, equation)
-    if training.recipe == "paper" and (equation.box.parameter_names or equation.order < 2):
+def check_training(training: Training, geometry: Geometry, box: Box, order: Any) -> None:
+    order = positive_number(order, "fractional_order")
+    check_kind(training.test_functions, geometry, order)
+    if training.recipe == "paper" and (box.parameter_names or order < 2):
         raise ValueError(
             "The paper's recipe has no parameters and no fractional order; use Training()."
         )
-    size, n_tests = equation.geometry.size, training.n_test_functions
-    n_nodes = _N_NODES[equation.box.has_time][len(equation.box)]
-    points = min(65536 * size, 2**24) * training.pilot_effort / max(1, 2 * len(equation.box))
+    size, n_tests = geometry.size, training.n_test_functions
+    n_nodes = _N_NODES[box.has_time][len(box)]
+    points = min(65536 * size, 2**24) * training.pilot_effort / max(1, 2 * len(box))
     per_point = 20 * n_tests + 8 * training.width + 40 * size
     whitening = 0 if training.recipe == "paper" else 4 * n_tests**2 + 4096 * size
     n_bytes = 8 * (

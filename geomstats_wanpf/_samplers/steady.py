@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
+from .._ambient import in_plain_modes
 from .._conditions import Box
 from .._errors import NotGibbsError
 from .._geometry.geometry import Geometry
@@ -24,7 +26,7 @@ class WANPFSampler(Sampler):
 
     The drift is ``b = P (drift - grad potential)``. Functions take a batch of points, shaped
     ``(batch, *space.shape)``, and any of the ``parameters`` that they name, each ``(batch,)``.
-    With no function, the law is uniform.
+    A function of one point is accepted too. With no function, the law is uniform.
 
     Parameters
     ----------
@@ -49,10 +51,13 @@ class WANPFSampler(Sampler):
         ``{"name": (low, high)}``. One fit then serves every value in the box.
     training : Training, optional
     device : str or torch.device, optional
-    random_state : int or generator, optional
-        Seeds the fit, and the draws that are given no seed of their own.
+    random_state : int, SeedSequence or generator, optional
+        Seeds the fit, and the draws that are given no seed of their own. Copies of the fitted
+        sampler draw other points.
     verbose : bool, optional
         Show a progress bar. By default, only on a terminal or in a notebook.
+    n_jobs : int, optional
+        Workers that share the calls of your functions, as in joblib. It changes no result.
 
     Examples
     --------
@@ -78,6 +83,7 @@ class WANPFSampler(Sampler):
         device: str | torch.device | None = None,
         random_state: Any = None,
         verbose: bool | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.space = space
         self.potential = potential
@@ -92,6 +98,7 @@ class WANPFSampler(Sampler):
         self.device = device
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
 
     def _box(self) -> Box:
         return Box(self.parameters)
@@ -170,6 +177,7 @@ class WANPFSampler(Sampler):
         """
         return self._expectation(observable, None, parameters, n_samples, random_state)
 
+    @in_plain_modes
     def log_normalizer(self, parameters: Mapping[str, Any] | None = None) -> Estimate:
         """Estimate log Z of a Gibbs law, against the volume measure of the embedding.
 
@@ -220,6 +228,30 @@ class WANPFSampler(Sampler):
             A torch tensor if the points or the parameters need gradients.
         """
         return self._log_prob(points, None, parameters)
+
+    def as_distribution(
+        self,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        exact: bool | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> Distribution:
+        """Return the fitted law as a ``torch.distributions.Distribution``.
+
+        Like any other, it draws from torch's global random stream. If Pyro has been imported, it is
+        a Pyro distribution too. Later changes to the sampler leave it as it is.
+
+        Parameters
+        ----------
+        parameters : dict, optional
+            For each name, a number or a tensor. Their shapes broadcast to the ``batch_shape``.
+        exact : bool, optional
+            As in `sample`. By default a Gibbs law's draws are exact, so that `log_prob` is their
+            density. Draws that carry a gradient are always raw.
+        dtype : torch.dtype
+            That of the draws.
+        """
+        return self._distribution(None, parameters, exact, dtype)
 
     def _as_initial(self, geometry: Geometry) -> GeneratorDraw | CorrectedDraw:
         state = self._fitted

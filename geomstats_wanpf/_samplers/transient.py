@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from .._checks import positive_number
 from .._conditions import Box
@@ -50,6 +51,7 @@ class TransientWANPFSampler(Sampler):
         device: str | torch.device | None = None,
         random_state: Any = None,
         verbose: bool | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.space = space
         self.initial = initial
@@ -66,6 +68,7 @@ class TransientWANPFSampler(Sampler):
         self.device = device
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
 
     def _box(self) -> Box:
         return Box(self.parameters, positive_number(self.end_time, "end_time"))
@@ -119,6 +122,16 @@ class TransientWANPFSampler(Sampler):
     ) -> Any:
         """Like `WANPFSampler.rsample`, and differentiable in ``t`` as well."""
         return self._rsample(n_samples, t, parameters, return_weights, random_state)
+
+    def as_distribution(
+        self,
+        *,
+        t: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> Distribution:
+        """Like `WANPFSampler.as_distribution`, at one time or at a tensor of times."""
+        return self._distribution(t, parameters, None, dtype)
 
     def expectation(
         self,

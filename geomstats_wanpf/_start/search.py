@@ -142,7 +142,9 @@ class Search:
     def starts(self, x: Tensor, values: Tensor, steepness: Tensor) -> Tensor:
         """Pick scouts at geometrically spaced ranks, so that basins of every size get climbers."""
         n = self._equation.budget.affordable(self._effort**0.5 * _N_CLIMBERS, 1 / (10 * _N_CLIMBS))
-        ranks = torch.logspace(0, math.log10(len(x)), max(1, n // 2), device=x.device).long() - 1
+        ranks = (
+            torch.logspace(0, math.log10(len(x)), max(1, n // 2), dtype=x.dtype).to(x).long() - 1
+        )
         ranks = (ranks + torch.arange(len(ranks), device=x.device)).clamp(0, len(x) - 1)
         scores = (values, steepness) if steepness.any() else (values,)
         picks = torch.cat([s.argsort(descending=True)[ranks] for s in scores])
@@ -171,7 +173,7 @@ class Search:
             gains = (new_values >= values)[:, None]
             x, slopes = torch.where(gains, trial, x), torch.where(gains, new_slopes, slopes)
             values = torch.maximum(values, new_values)
-            step = (step * torch.where(gains, _GROWTH, shrinking)).clamp(max=length)
+            step = torch.where(gains, step * _GROWTH, step * shrinking).clamp(max=length)
         alive = values.isfinite()
         x, values = x[alive], values[alive]
         return Peaks(x, values, self._widths(x, values)).distinct(self._geometry.dim)

@@ -4,6 +4,7 @@ import math
 import os
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from .._generators.spline import Spline
 from .._generators.version_one import VersionOneMixture
 from .._geometry.adapters import adapt, rebuild
 from .._geometry.geometry import MAX_SPHERE_SIZE, Geometry
-from .._geometry.metrics import Metric, read_metric
+from .._geometry.metrics import Metric, equipped, read_metric
 from .._importance.correction import Correction
 from .._importance.normalizer import Normalizer
 from .._particles.initial import GeneratorDraw
@@ -76,7 +77,7 @@ class _Reader:
         if space is None:
             embedding, space = rebuild(built_in), geomstats_space(built_in)
             if space is None or (metric["name"] == "space" and read_metric(space) != factors):
-                space = embedding
+                space = equipped(embedding, factors)
             return space, Metric(embedding, factors)
         embedding, points = adapt(space), self._section("fingerprint")["points"]
         geometry = Geometry(embedding)
@@ -85,6 +86,11 @@ class _Reader:
             raise ValueError(
                 f"space is not the one that was fitted, which has points of shape {saved['shape']} "
                 f"and dimension {saved['dim']}, and passes through {points[0].tolist()[:6]}."
+            )
+        if metric["name"] == "space" and not np.allclose(read_metric(space), factors, atol=0):
+            raise ValueError(
+                "space has another metric than the one that was fitted, whose factors have the "
+                f"scales {[scale for scale, _ in factors]}. Equip it with that one."
             )
         # The generator was trained through one retraction, and is right only with that one.
         if built_in is not None:
@@ -163,6 +169,5 @@ class _Reader:
             header["stream"][0],
             self._section("fingerprint"),
             missing=tuple(missing),
-            n_calls=header["stream"][1],
             normalizer=None if table is None else Normalizer(table),
         )

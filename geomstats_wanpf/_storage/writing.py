@@ -71,7 +71,7 @@ def write_state(state: State, path: str | os.PathLike[str]) -> None:
         "fractional_order": float(arguments["fractional_order"]),
         "training": asdict(arguments["training"] or Training()),
         "random_state": int(seed) if hasattr(seed, "__index__") else None,
-        "stream": [state.seed, state.n_calls],
+        "stream": [state.seed],
         "generator": _generator(fit.generator, "generator", tensors),
         "initial": _initial(state, tensors),
         "report": asdict(fit.report),

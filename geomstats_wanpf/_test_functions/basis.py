@@ -27,11 +27,10 @@ class FunctionSet(Protocol):
         """Return f, and L f if there is an operator, both shaped (S, M, K)."""
 
 
-def check_kind(kind: str, equation: Equation) -> None:
-    geometry = equation.geometry
+def check_kind(kind: str, geometry: Geometry, order: float) -> None:
     if kind in ("harmonics", "both") and not geometry.is_sphere and not geometry.is_torus:
         raise ValueError(f"test_functions={kind!r} needs a sphere or a torus; use 'auto'.")
-    if kind in ("waves", "both") and equation.order < 2:
+    if kind in ("waves", "both") and order < 2:
         raise ValueError("A fractional_order acts on harmonics only; use test_functions='auto'.")
 
 

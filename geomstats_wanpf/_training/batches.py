@@ -10,12 +10,18 @@ from torch import Tensor
 
 from .._conditions import Box
 from .._generators.mixture import Mixture, log_gaussian
+from .._generators.spline import Spline
 from .._random import EvenNoise, Random
 
 #: Noise is widened by this, over the root of the dimension, so that the tails are seen.
 _WIDENING = 0.45
 #: Half the gap between the two times of a derivative, in intervals of the spline.
 _HALF_GAP = 0.02
+
+
+def has_rate(spline: Spline, time: float) -> bool:
+    """Whether a difference in time at this place of the unit box measures one derivative."""
+    return all(abs(time - kink) * spline.intervals[0] > _HALF_GAP for kink in (0, *spline.kinks))
 
 
 @dataclass

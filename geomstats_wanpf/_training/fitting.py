@@ -36,8 +36,7 @@ def fit_law(
     resumed: Generator | None,
     random: Random,
 ) -> Fit:
-    if not equation.is_gibbs:
-        equation.require_smooth()
+    equation.check_jumps()
     if training.recipe == "paper":
         fit = _as_in_paper(equation, initial, training, progress, resumed, random)
     elif equation.is_gibbs:

@@ -16,6 +16,7 @@ from .._particles.pilots import Node, Pilots
 from .._random import Random
 from .._start.sample import Sample
 from .._start.selection import Selector
+from .batches import has_rate
 from .loop import Lesson, train
 from .observables import worst
 from .pilot_check import compare
@@ -130,7 +131,7 @@ class PilotFitter:
             mixture = started(grid, samples, selector, box.has_time, training, growth, random)
         progress.offer(mixture)
         progress.stage("training")
-        later = [node for node in nodes if not box.has_time or node.unit[0] > 0]
+        later = [n for n in nodes if not box.has_time or has_rate(mixture.spline, float(n.unit[0]))]
         clouds = [node.cloud for node in later]
         points = [cloud.draw(_N_SCALING, random) for cloud in clouds]
         lesson = Lesson(torch.stack([node.unit for node in later]), points, clouds)

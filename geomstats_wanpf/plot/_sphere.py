@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
+from .._ambient import in_plain_modes
 from ._common import on_two_sphere, one_axes, points_of
 from ._general import loss
 
@@ -23,6 +24,7 @@ def _longitude_latitude(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.arctan2(points[:, 1], points[:, 0]), np.arcsin(points[:, 2].clip(-1, 1))
 
 
+@in_plain_modes
 def potential(sampler: Any, ax: Any = None, *, t: Any = None, parameters: Any = None) -> Any:
     """Draw the potential V of a fitted sampler over longitude and latitude."""
     equation = sampler._fitted.require_equation("plot.potential")

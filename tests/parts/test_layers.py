@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from geomstats_wanpf._generators.heads import Weights, zero_weights
 from geomstats_wanpf._generators.layers import network
+from geomstats_wanpf._generators.spline import Spline
 from geomstats_wanpf._generators.spread import Spread
 from geomstats_wanpf._random import Random
 
@@ -41,3 +42,9 @@ def test_spread(rank):
     back, log_det = spread.inverse(spread(y, row), row)
     assert torch.allclose(back, y)
     assert torch.isclose(log_det[0, 0], -jacobian(lambda v: spread(v, row), y[0, :, 0]).logdet())
+
+
+def test_a_spline_holds_cubics_that_meet_at_its_kinks():
+    spline, u = Spline([8], [0.3, 0.75]), torch.linspace(0, 1, 101, dtype=torch.float64)[:, None]
+    values = u**3 + (u - 0.3).abs() * u + (u - 0.75).relu()
+    assert torch.allclose(spline.dense(u) @ spline.fit(u[::3], values[::3]), values, atol=1e-9)

@@ -41,9 +41,9 @@ def geometry_of(space):
     return Geometry(adapt(space))
 
 
-def equation_on(space=None, **arguments):
+def equation_on(space=None, box=None, **arguments):
     metric = Metric(adapt(space or Hypersphere(2)))
-    return Equation(metric, Box(), torch.device("cpu"), **arguments)
+    return Equation(metric, box or Box(), torch.device("cpu"), **arguments)
 
 
 def bent_mixture(geometry, seed, count=3, width=0.8, bend=0.08):

@@ -1,6 +1,5 @@
-"""Calling code that users wrote, whichever array library and precision they wrote it for."""
+"""The array libraries and precisions that users write for."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._budget import BudgetSpent
+from .._ambient import ordinary
 
 
 class _Promoting(Tensor):
@@ -33,7 +32,7 @@ def _promote(value: Any, device: Any) -> Any:
         return torch.tensor(np.ascontiguousarray(value), dtype=torch.float64, device=device)
     if isinstance(value, Tensor) and value.dtype == torch.float32:
         return value.double()
-    return value
+    return ordinary(value)
 
 
 def _lifting(name: str) -> Callable[[Tensor, Any], Tensor]:
@@ -56,16 +55,22 @@ DIALECTS: dict[str, Callable[[Tensor], Any]] = {
     "float64": lambda x: x,
     "promoted": lambda x: x.as_subclass(_Promoting),
     "float32": lambda x: x.float(),
-    "numpy": lambda x: x.detach().cpu().numpy(),
+    "numpy": lambda x: x.detach().cpu().numpy()[()],
 }
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_tensor(item) for item in value)
+    return isinstance(value, Tensor)
 
 
 def as_tensor(value: Any, like: Tensor) -> Tensor:
     """Convert a function's result to a plain tensor on the device of ``like``."""
     if isinstance(value, Tensor):
         value = value.as_subclass(Tensor) if type(value) is _Promoting else value
-    elif isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-        value = torch.stack([as_tensor(item, like) for item in value])
+    elif isinstance(value, list | tuple) and _holds_tensor(value):
+        value = torch.stack([as_tensor(item, like).double() for item in value])
     else:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubc":
@@ -74,32 +79,3 @@ def as_tensor(value: Any, like: Tensor) -> Tensor:
     if value.is_complex():
         raise TypeError("Expected real numbers, not complex ones.")
     return value.to(like.device)
-
-
-def find_dialect(
-    call: Callable[[Callable[[Tensor], Any], bool], Tensor], name: str
-) -> tuple[str, bool]:
-    """Find how a function can be called, and whether with tensors that need gradients.
-
-    ``call(convert, with_grad)`` makes one trial. If all fail, the first error is raised.
-    """
-    trials = [(dialect, True) for dialect in ("float64", "promoted", "float32")]
-    trials += [(dialect, False) for dialect in ("numpy", "float64", "promoted", "float32")]
-    errors: list[Exception] = []
-    for dialect, with_grad in trials:
-        try:
-            with warnings.catch_warnings(), torch.set_grad_enabled(with_grad):
-                warnings.simplefilter("ignore")
-                call(DIALECTS[dialect], with_grad)
-        except BudgetSpent:
-            raise
-        except Exception as error:
-            errors.append(error)
-        else:
-            return dialect, with_grad
-    if hasattr(errors[0], "add_note"):
-        errors[0].add_note(
-            f"{name} takes a batch of points, shaped (batch, *space.shape). It failed on torch "
-            f"tensors as above, and on NumPy arrays with {errors[3]!r}."
-        )
-    raise errors[0]

@@ -1,0 +1,59 @@
+"""Which arguments a user's function takes."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+TIME = "t"
+#: What people call the time when it comes before the point, as SciPy's solvers have it.
+_TIME_NAMES = (TIME, "time", "_t", "_")
+
+
+@dataclass(frozen=True)
+class Signature:
+    #: The conditions that are passed by name.
+    keywords: tuple[str, ...] = ()
+    #: Whether the time is passed before the point.
+    time_first: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (TIME,) * self.time_first + self.keywords
+
+
+def _is_required(argument: inspect.Parameter) -> bool:
+    variadic = argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+    return not variadic and argument.default is argument.empty
+
+
+def read_signature(function: Any, role: str, names: Sequence[str], n_points: int = 1) -> Signature:
+    """Find which of ``names`` a function takes, beside its ``n_points`` points."""
+    if not callable(function):
+        raise TypeError(f"{role} must be a function; got {function!r}.")
+    inner = getattr(function, "_orig_mod", function)  # What torch.compile has wrapped.
+    target = inner.forward if isinstance(inner, torch.nn.Module) else function
+    try:
+        arguments = list(inspect.signature(target).parameters.values())
+    except (TypeError, ValueError):  # Built-in functions have no signature.
+        return Signature()
+    time_first = (
+        0 < n_points < len(arguments)
+        and arguments[0].name in _TIME_NAMES
+        and _is_required(arguments[n_points])
+        and arguments[n_points].name not in names
+    )
+    names = [name for name in names if not (time_first and name == TIME)]
+    rest = arguments[n_points + time_first :]
+    for argument in rest:
+        if _is_required(argument) and argument.name not in names:
+            mend = "use TransientWANPFSampler" if argument.name == TIME else "list it in parameters"
+            raise ValueError(
+                f"{role} needs an argument {argument.name!r} that this problem does not have; "
+                f"give it a default, or {mend}."
+            )
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in rest):
+        names = [argument.name for argument in rest if argument.name in names]
+    return Signature(tuple(names), time_first)

@@ -1,0 +1,51 @@
+"""The strength of the noise: a number, or a function of time and the parameters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._budget import Budget
+from ._calculus import eye
+from ._checks import positive_number
+from ._conditions import Box
+from ._foreign.calling import Call
+from ._foreign.discovery import discover
+from ._foreign.signatures import read_signature
+
+
+class Sigma:
+    def __init__(self, sigma: Any, box: Box, trial: Tensor) -> None:
+        self.declared: tuple[str, ...] = ()
+        self._call: Call | None = None
+        if not callable(sigma):
+            self._value = positive_number(sigma, "sigma")
+            return
+        signature = read_signature(sigma, "sigma", box.names, n_points=0)
+        plain = Call(sigma, "sigma", signature, tuple(box.names), (), takes_points=False)
+        self.declared, self._call = signature.names, discover(plain, trial, trial, Budget())
+        corners = (
+            trial.new_tensor(range(8))[:, None] // 2 ** trial.new_tensor(range(len(box)))
+        ) % 2
+        self(torch.cat([trial, box.from_unit(corners)]))
+
+    def __call__(self, conditions: Tensor) -> Tensor:
+        """Return sigma, shaped (1 or B, 1)."""
+        if self._call is None:
+            return conditions.new_full((1, 1), self._value)
+        fixed = conditions.detach()
+        values = self._call(fixed, fixed).detach()[:, None]
+        if not ((values > 0) & values.isfinite()).all():
+            raise ValueError(
+                "sigma must return one positive, finite number for each set of parameters, over "
+                f"their whole range; it returned {values.flatten().sort()[0][:3].tolist()}, ..."
+            )
+        if conditions.requires_grad and torch.is_grad_enabled():
+            for column, axis in enumerate(eye(fixed.shape[1], fixed)):
+                step = 1e-6 * fixed[:, column, None].abs().clamp(min=1e-3)
+                moved = self._call(fixed, fixed + step * axis)[:, None]
+                values = (
+                    values
+                    + ((moved - values) / step).detach() * (conditions - fixed)[:, column, None]
+                )
+        return values
