@@ -5,6 +5,12 @@ TORCH := 2.13.0
 
 .PHONY: demo quick test lint docs benchmark
 
+# The stamps below vouch for .venv only while its Python runs and finds the packages.
+WHOLE := import importlib.util as u; exit(not all(map(u.find_spec, ("torch", "geomstats", "joblib"))))
+ifneq ($(shell $(BIN)/python -c '$(WHOLE)' 2>/dev/null && echo whole),whole)
+.PHONY: $(VENV)/created
+endif
+
 demo: $(VENV)/installed
 	$(BIN)/python -m examples.double_well
 
@@ -26,9 +32,12 @@ docs: $(VENV)/tools
 benchmark: $(VENV)/installed
 	$(BIN)/python -m benchmarks.accuracy
 
+$(VENV)/created:
+	$(PYTHON) -m venv $$(test -e $(VENV)/pyvenv.cfg && echo --clear) $(VENV)
+	touch $@
+
 # Torch goes in first: left to the resolver, it would be the newest release, built for CUDA.
-$(VENV)/installed: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+$(VENV)/installed: pyproject.toml $(VENV)/created
 	$(BIN)/pip install -q "torch==$(TORCH)+cpu" 2>/dev/null || $(BIN)/pip install -q "torch==$(TORCH)"
 	$(BIN)/pip install -q -e .
 	touch $@

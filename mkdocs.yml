@@ -21,6 +21,7 @@ nav:
   - Time and paths: time.md
   - Families and gradients: families.md
   - Reports and warnings: report.md
+  - Costly functions and parallel work: parallel.md
   - Settings: settings.md
   - Saving: saving.md
   - The operator and the paper: operator.md
@@ -29,4 +30,5 @@ nav:
   - Speed: speed.md
   - Limits: limits.md
   - Architecture: architecture.md
+  - Contributing: contributing.md
   - API: api.md

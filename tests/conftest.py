@@ -20,6 +20,7 @@ FIRST_HALF = {
     "test_examples",
     "test_families",
     "test_storage",
+    "test_styles",
     "test_transient",
 }
 

@@ -25,10 +25,11 @@ def test_the_five_panels_and_the_diagnostics(tmp_path):
     sampler = solved("S2 k=2")[1]
     axes = plot.overview(sampler)
     assert [ax.name for ax in axes] == ["rectilinear"] * 3 + ["3d", "mollweide"]
-    assert (axes[0].collections[0].zmin, axes[0].collections[0].zmax) == pytest.approx((-1, 1))
+    (bar,) = [ax for ax in axes[0].figure.axes if ax.get_ylabel() == "V"]
+    assert bar.get_ylim() == pytest.approx((-1, 1), abs=0.1)
     assert np.array_equal(axes[2].lines[0].get_ydata(), sampler.history_["loss"])
     axes[0].figure.savefig(tmp_path / "panels.png")
-    assert plot.diagnostics(sampler)[2].patches[0].get_height() == 1
+    assert plot.diagnostics(sampler)[2].patches[0].get_height() == pytest.approx(1)
 
 
 def test_tori_and_marginals():

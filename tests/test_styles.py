@@ -63,9 +63,7 @@ def test_a_drift_that_switches():
         return 0 * y
 
     problem = {"initial": [1.0, 0.0], "drift": drift, "sigma": 0.5, "random_state": 0}
-    sampler = quick_fit(
-        Hypersphere(1), end_time=1, training=None, **problem
-    )
+    sampler = quick_fit(Hypersphere(1), end_time=1, training=None, **problem)
     assert any(abs(at["t"] - 0.5) < 1e-6 for at, _ in sampler.report_.checks)
     times = [0.3, 0.48, 0.55, 1.0]
     walked = simulate(Hypersphere(1), times=times, n_paths=50_000, **problem)

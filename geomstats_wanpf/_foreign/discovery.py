@@ -110,7 +110,7 @@ def discover(plain: Call, x: Tensor, conditions: Tensor, budget: Budget) -> Call
         else:
             trials.require_steady(call, values)
             return call
-    if any(f"unexpected keyword argument '{TIME}'" in str(error) for error in errors.values()):
+    if any(isinstance(e, TypeError) and "keyword argument" in str(e) for e in errors.values()):
         # A wrapper took any keyword, and passed the time on to a function that has none.
         keywords = tuple(name for name in plain.signature.keywords if name != TIME)
         if keywords != plain.signature.keywords:

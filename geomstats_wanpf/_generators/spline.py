@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._calculus import with_gradient
+
 #: A kink is dropped if it is nearer than this many intervals to an end, or to the last one.
 _LEAST_GAP = 1.5
 
@@ -81,10 +83,14 @@ class Spline:
         """Evaluate rows of a table (K, size, P), one component and place for each of G rows."""
         if not self.intervals:
             return table[:, 0].index_select(0, component)
-        index, values = local
-        return torch.nn.functional.embedding_bag(
-            index + self.size * component[:, None],
-            table.flatten(0, 1),
-            per_sample_weights=values.to(table.dtype),
-            mode="sum",
+        index, values = local[0] + self.size * component[:, None], local[1].to(table.dtype)
+        rows = table.flatten(0, 1)
+        found = torch.nn.functional.embedding_bag(
+            index, rows, per_sample_weights=values.detach(), mode="sum"
         )
+
+        def pull_back(_: Tensor, cotangent: Tensor) -> Tensor:
+            # The bag's own gradient crashes on torch 2.4.
+            return torch.stack([(rows[column] * cotangent).sum(1) for column in index.T], 1)
+
+        return with_gradient(found, values, pull_back)

@@ -60,8 +60,8 @@ CLOSED = {
     "SO5": (SpecialOrthogonal(5), lambda: frames(5, 5)),
     "Stiefel(3,2)": (Stiefel(3, 2), lambda: frames(3, 2)),
     "Stiefel(5,2)": (Stiefel(5, 2), lambda: frames(5, 2)),
-    "Gr(3,1)": (Grassmannian(3, 1), lambda: frames(3, 1) @ frames(3, 1).mT),
-    "Gr(4,2)": (Grassmannian(4, 2), lambda: frames(4, 2) @ frames(4, 2).mT),
+    "Gr(3,1)": (Grassmannian(3, 1), lambda: frames(3, 1) @ frames(3, 1).swapaxes(1, 2)),
+    "Gr(4,2)": (Grassmannian(4, 2), lambda: frames(4, 2) @ frames(4, 2).swapaxes(1, 2)),
     "preshapes": (PreShapeSpace(4, 2), lambda: preshapes(4, 2)),
 }
 ALL = {
