@@ -103,8 +103,8 @@ def test_bad_constraints():
         from_constraint(lambda x: (x**2).sum(1) - 1, [2.0, 0, 0])
     with pytest.raises(UnsupportedSpaceError, match="gradient"):
         from_constraint(lambda x: ((x**2).sum(1) - 1) ** 2, [1.0, 0, 0])
-    with pytest.raises(ValueError, match="batch"):
-        from_constraint(lambda x: (x**2).sum() - 1, [1.0, 0, 0])
+    with pytest.raises(ValueError, match="mixes the rows"):
+        from_constraint(lambda x: x[:, 0] / np.linalg.norm(x) - 1, [1.0, 0, 0])
 
 
 @pytest.mark.parametrize("library", [torch, np])
