@@ -16,6 +16,10 @@ from .signatures import TIME, Signature
 class WrongShape(ValueError):
     """A function's result does not match the points that it was given."""
 
+    def __init__(self, message: str, result: Tensor | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
 
 @dataclass(frozen=True)
 class Call:
@@ -68,7 +72,8 @@ class Call:
             raise WrongShape(
                 f"{self.role} must return shape {(n, *shape)} for a batch of shape "
                 f"{tuple(x.shape)}, or {shape} for one point; it returned {tuple(result.shape)}. "
-                "In a batch, index with x[:, i], and reduce over the last axes only."
+                "In a batch, index with x[:, i], and reduce over the last axes only.",
+                result.detach(),
             )
         return result.reshape(n, *shape)
 

@@ -53,7 +53,7 @@ class _Trials:
     def __init__(self, x: Tensor, conditions: Tensor, budget: Budget) -> None:
         self._x, self._conditions, self._budget = x, conditions, budget
 
-    def run(self, call: Call, rows: slice = slice(None)) -> Tensor:
+    def run(self, call: Call, rows: slice | Tensor = slice(None)) -> Tensor:
         x, at = self._x[rows], for_rows(self._conditions, rows)
         if call.scalars:  # Points must share conditions, or every batch would hold one point.
             n_groups = max(1, min(_N_GROUPS, len(self._x) // 4, len(self._conditions)))
@@ -86,6 +86,22 @@ class _Trials:
             )
         return call, values
 
+    def reduces_the_batch(self, call: Call) -> bool:
+        """Whether it sums over the first axis, as ``x.mean(0)`` does.
+
+        That would also run on one point, but would then mean something else.
+        """
+        first, results = torch.arange(min(_N_FIRST, len(self._x))), []
+        for rows in (first, first.roll(1), first[1:]):
+            try:
+                self.run(call, rows)
+            except WrongShape as error:
+                results.append(error.result)
+        whole, turned, fewer = results if len(results) == 3 else [None] * 3
+        if whole is None or turned is None or fewer is None or not whole.ndim:
+            return False
+        return whole.shape == fewer.shape and _agree(whole, turned) and not _agree(whole, fewer)
+
     def require_steady(self, call: Call, values: Tensor) -> None:
         if call.signature.time_first and TIME not in call.names:
             for clock in _OTHER_TIMES:
@@ -106,6 +122,10 @@ def discover(plain: Call, x: Tensor, conditions: Tensor, budget: Budget) -> Call
         except (BudgetSpent, _Mixing):
             raise
         except Exception as error:  # Foreign code can fail in any way.
+            first_misfit = not any(isinstance(other, WrongShape) for other in errors.values())
+            in_batch = isinstance(error, WrongShape) and candidate.layout == "batch"
+            if in_batch and first_misfit and trials.reduces_the_batch(candidate):
+                raise
             errors.setdefault((candidate.layout, candidate.dialect), error)
         else:
             trials.require_steady(call, values)
