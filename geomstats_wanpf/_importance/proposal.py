@@ -51,7 +51,10 @@ class Draws:
 
 
 class Proposal:
-    """The generator, two widened copies and the uniform law, in ``shares``; and any ``peaks``."""
+    """The generator, two widened copies and the uniform law, in ``shares``; and any ``peaks``.
+
+    ``caution`` multiplies the default shares of all but the generator itself.
+    """
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class Proposal:
         mixture: Mixture,
         peaks: Mixture | None = None,
         shares: Tensor | None = None,
+        caution: float = 1.0,
     ) -> None:
         self._equation, self._mixture, self._peaks = equation, mixture, peaks
         self._geometry = geometry = equation.geometry
@@ -66,6 +70,7 @@ class Proposal:
         self._log_uniform = -math.inf if geometry.log_volume is None else -geometry.log_volume
         if shares is None:
             shares = mixture.roots.new_tensor(_SHARES)
+            shares[1:] *= caution
             shares[_UNIFORM] *= geometry.log_volume is not None
         self.shares = shares / shares.sum()
         around_peaks = self.shares.new_tensor([0.0 if peaks is None else _PEAK_SHARE])

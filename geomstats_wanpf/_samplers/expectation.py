@@ -27,6 +27,8 @@ Chunk = list[tuple[Tensor, Tensor]]
 _N_FITTING = 16384
 #: Further ones, from noise that is widened by this over the root of the dimension.
 _N_WIDE, _WIDENING = 512, 2.5
+#: Where raw draws pass their check, the wide parts of the proposal cause most of the noise.
+_CAUTION = 0.25
 #: The scatter between chunks gives the noise, so there are never fewer than this.
 _FEWEST_CHUNKS, _CHUNK_POINTS, _CHUNK_ENTRIES = 32, 4096, 2**20
 #: Half the gap of a finite difference, in the unit box.
@@ -89,7 +91,9 @@ class Averager:
         self._proposal, smooth = None, True
         if self._equation is not None and self._equation.is_gibbs:
             correction = state.correction("expectation")
-            self._proposal = Proposal(self._equation, correction.mixture)
+            report = state.fit.report
+            caution = _CAUTION if report.converged and not report.corrected else 1.0
+            self._proposal = Proposal(self._equation, correction.mixture, caution=caution)
             smooth = not correction.rough
         self._controls = None
         if self._equation is not None and smooth:
