@@ -8,10 +8,11 @@ import numpy as np
 
 from .brought_problems import BROUGHT, DATA_VARIABLE
 from .moving_problems import FAMILIES, TRANSIENT
+from .open_problems import OPEN
 from .steady_problems import GROUPS, LIMITS, Problem
 from .tools import fit, header, in_processes, row, timed
 
-EVERY_GROUP = {**GROUPS, "E": BROUGHT, "time": TRANSIENT, "families": FAMILIES}
+EVERY_GROUP = {**GROUPS, "E": BROUGHT, "F": OPEN, "time": TRANSIENT, "families": FAMILIES}
 
 
 def measure(problem, laws, sampler, n):
@@ -40,6 +41,7 @@ def run(task):
     known = steady and shares and problem.log_z is not None
     gaps = [abs(s.log_normalizer_ - problem.log_z()) for s, _ in fits] if known else []
     limit, distance_limit = LIMITS.get(group, (0.03, 0.02))
+    limit = 0.02 if group == "F" and not steady else limit
     passed = (
         errors.max() <= limit
         and distances.max() <= distance_limit

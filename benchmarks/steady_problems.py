@@ -310,6 +310,7 @@ GEOSSS_BINGHAM = np.array([0, 0.1006, 1.0468, 2.0325, 2.7432, 4.5363, 6.8176, 10
 #: Each group's limits on the error and on the Kolmogorov-Smirnov distance.
 LIMITS = {
     "A": (0.02, 0.01),
+    "F": (0.01, 0.02),
     "B": (0.02, 0.01),
     "C": (0.02, 0.02),
     "D": (0.03, 0.02),

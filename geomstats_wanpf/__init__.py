@@ -1,4 +1,4 @@
-"""Neural samplers for the Fokker-Planck equation on compact Geomstats manifolds.
+"""Neural samplers for the Fokker-Planck equation on Geomstats manifolds.
 
 Names load on first use, so importing the package costs nothing and changes nothing.
 """

@@ -13,6 +13,7 @@ from ._budget import Budget
 from ._calculus import dot, eye, in_chunks
 from ._checks import positive_number
 from ._conditions import Box
+from ._errors import UnsupportedSpaceError
 from ._foreign.signatures import read_signature
 from ._functions import PointFunction
 from ._geometry.geometry import Geometry
@@ -68,14 +69,19 @@ class Equation:
         self.order = _check_order(fractional_order, metric, diffusion)
         if potential is not None and log_density is not None:
             raise ValueError("Give potential or log_density, not both: each defines the other.")
-        self.has_tensor = diffusion is not None
         self.has_force = any(f is not None for f in (potential, log_density, drift))
         functions = zip(FUNCTION_NAMES, (potential, log_density, drift, diffusion), strict=True)
         given = {name: function for name, function in functions if function is not None}
         self.is_gibbs = not why_not_gibbs(set(given), self.order, box.has_time)
+        # Noise alone gives the uniform law whatever its tensor, so a Gibbs fit may drop that.
+        self.has_tensor = diffusion is not None and not (
+            self.is_gibbs and self.geometry.coordinates
+        )
+        #: Points where the user says that the law has mass, if any.
+        self.start: Tensor | None = None
         random = Random(0, device)
         # An odd batch size, so that a result of the wrong shape cannot pass by coincidence.
-        n_trials = 131 if self.geometry.size != 131 else 133
+        n_trials = 131 if self.geometry.outer_size != 131 else 133
         conditions = box.from_unit(0.02 + 0.96 * random.uniform(n_trials, len(box)))
         self._sigma = Sigma(sigma, box, conditions)
         self.declared = set(self._sigma.declared)
@@ -101,21 +107,38 @@ class Equation:
         self._is_potential = potential is not None
         self._scalar = wrap(potential, "potential", ()) or wrap(log_density, "log_density", ())
         self._drift = wrap(drift, "drift", self.geometry.shape)
-        self._diffusion = wrap(diffusion, "diffusion", (self.geometry.size,) * 2)
+        self._diffusion = wrap(diffusion, "diffusion", (self.geometry.outer_size,) * 2)
         self._functions = [f for f in (self._scalar, self._drift, self._diffusion) if f is not None]
+        self._measure = None
+        if self.geometry.weighted and (self.is_gibbs or self.has_tensor):
+            arguments = (self.geometry, box.names, trial, Budget(), True, -math.inf, True)
+            self._measure = PointFunction(self.geometry.log_measure, "metric", (), *arguments)
+            self.has_force = True
         self.scalar_name = self._scalar.role if self._scalar else None
         self.check_diffusion(*trial)
 
     @property
     def numerical_derivatives(self) -> tuple[str, ...]:
         """The names of whatever is differentiated by finite differences."""
-        names = tuple(f.role for f in self._functions if f.numerical)
+        names = tuple(f.role for f in (*self._functions, self._measure) if f and f.numerical)
         return (*names, "space") if self.geometry.numerical else names
 
     @property
     def has_walls(self) -> bool:
         """Whether the density has been seen to vanish."""
-        return self._scalar is not None and self._scalar.hit_wall
+        return self.geometry.has_boundary or (self._scalar is not None and self._scalar.hit_wall)
+
+    @property
+    def has_weak_form(self) -> bool:
+        """At a reflecting boundary it would need test functions with no slope across it."""
+        return not self.geometry.reflects
+
+    def no_steady_law(self, why: str) -> UnsupportedSpaceError:
+        return UnsupportedSpaceError(
+            f"There is no steady law on {self.geometry!r}, which is not compact: {why}. Confine it "
+            "in every direction, with a log_density that falls off, a potential or a drift; or "
+            "follow it in time with TransientWANPFSampler."
+        )
 
     @property
     def cheap_slope_cost(self) -> int:
@@ -140,39 +163,61 @@ class Equation:
     def _to_log_density(self, conditions: Tensor) -> Tensor:
         return -2 / self.variance(conditions) if self._is_potential else conditions.new_ones(1, 1)
 
-    def log_density(self, x: Tensor, conditions: Tensor) -> Tensor:
+    def own_log_density(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return -2 V / sigma^2, shaped (B,)."""
         if self._scalar is None:
-            return x.new_zeros(len(x))
-        return self._scalar(x, conditions) * self._to_log_density(conditions)[:, 0]
+            return x.new_zeros(len(x)).masked_fill(~self.geometry.usable(x), -math.inf)
+        values, factor = self._scalar(x, conditions), self._to_log_density(conditions)[:, 0]
+        return values * factor
+
+    def log_density(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """The same, against the inner volume and not the users' measure."""
+        values = self.own_log_density(x, conditions)
+        if self._measure is not None:
+            return values + self._measure(x, conditions)
+        return values + self.geometry.log_measure(x) if self.geometry.coordinates else values
 
     def log_density_and_slope(
         self, x: Tensor, conditions: Tensor, random: Random | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Return -2 V / sigma^2, and an ambient gradient that is yet to be projected.
+        """Return `log_density`, and an ambient gradient that is yet to be projected.
 
         With ``random``, a black box's gradient is cheap, and right only on average.
         """
+
+        def both(function: PointFunction) -> tuple[Tensor, Tensor]:
+            if random is None:
+                return function.with_slope(x, conditions)
+            return function.with_cheap_slope(x, conditions, random)
+
         if self._scalar is None:
-            return x.new_zeros(len(x)), torch.zeros_like(x)
-        if random is None:
-            values, slope = self._scalar.with_slope(x, conditions)
+            values, slope = self.own_log_density(x, conditions), torch.zeros_like(x)
         else:
-            values, slope = self._scalar.with_cheap_slope(x, conditions, random)
-        if not self._is_potential:
-            return values, slope
-        factor = self._to_log_density(conditions)
-        return values * factor[:, 0], slope * factor
+            values, slope = both(self._scalar)
+        if self._is_potential:
+            factor = self._to_log_density(conditions)
+            values, slope = values * factor[:, 0], slope * factor
+        if self._measure is not None:
+            weights, tilt = both(self._measure)
+            return values + weights, slope + tilt
+        return values + self.geometry.log_measure(x) if self.geometry.coordinates else values, slope
 
     def force(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return an ambient vector whose tangent part is the drift b."""
-        total = None if self._drift is None else self._drift(x, conditions).reshape(x.shape)
+        parts = []
+        if self._drift is not None:
+            parts.append(self.geometry.push(x, self._drift(x, conditions).reshape(len(x), -1)))
         if self._scalar is not None:
             slope = self._scalar.with_slope(x, conditions)[1]
             pull = -slope if self._is_potential else self.variance(conditions) / 2 * slope
-            pull = pull if self.metric.is_plain else self.metric.power(pull, x)
-            total = pull if total is None else total + pull
-        return torch.zeros_like(x) if total is None else total
+            parts.append(pull if self.metric.is_plain else self.metric.power(pull, x))
+        if self._measure is not None:  # Noise keeps the users' measure steady, not the inner one.
+            tilt = self._measure.with_slope(x, conditions)[1] / 2
+            if self.has_tensor:
+                parts.append(dot(self.tensor(x, conditions), tilt[:, None])[..., 0])
+            else:
+                parts.append(self.variance(conditions) * tilt)
+        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
 
     def drift(self, x: Tensor, conditions: Tensor) -> Tensor:
         if not self.has_force:
@@ -182,7 +227,16 @@ class Equation:
     def _ambient_tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
         if self._diffusion is None:
             raise RuntimeError("The equation has no diffusion tensor.")
-        return self._diffusion(x, conditions)
+        tensor = self._diffusion(x, conditions)
+        if self.geometry.coordinates is None:
+            return tensor
+        return self.geometry.push(x[:, None], self.geometry.push(x[:, None], tensor).mT)
+
+    def noise_variances(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """The rate (B, N) at which noise spreads each coordinate."""
+        if self.has_tensor:
+            return self.tensor(x, conditions).diagonal(dim1=1, dim2=2)
+        return self.variance(conditions) * self.metric.norms(eye(x.shape[1], x)[None], x[None])[0]
 
     def tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return T = PAP, shaped (B, N, N), for the user's diffusion A."""
@@ -235,7 +289,7 @@ class Equation:
         (x, at), role = self.trial, self._scalar.role
 
         def values(y: Tensor) -> Tensor:
-            return self.log_density(y, at[:1] if self.is_gibbs else _each(at, len(y)))
+            return self.own_log_density(y, at[:1] if self.is_gibbs else _each(at, len(y)))
 
         if not self.is_gibbs:
             where = find_jump(self.geometry, values, x, x.roll(1, 0))
@@ -249,8 +303,9 @@ class Equation:
         else:
             return
         if where is not None:
+            point = self.geometry.outward(where[None]).flatten().tolist()
             raise ValueError(
-                f"{role} jumps at {[round(v, 4) for v in where.tolist()[:12]]}, and {why}. Smooth "
+                f"{role} jumps at {[round(v, 4) for v in point[:12]]}, and {why}. Smooth "
                 "the jump, or give the force as a drift: on a circle, V = -c * atan2(y, x) is "
                 "drift=lambda x: c * torch.stack([-x[:, 1], x[:, 0]], 1)."
             )
@@ -259,6 +314,20 @@ class Equation:
         if self.has_tensor:
             with torch.no_grad():
                 self.tensor_root(x, conditions)
+
+    def transport(self, x: Tensor, conditions: Tensor, score: Tensor) -> Operator:
+        """Like `operator`, but integrated by parts against a density with this log gradient.
+
+        Its terms have the same means under that density, and are of first order. Where the law
+        moves with its probability flow, they cancel the change in time point by point.
+        """
+        points = x.flatten(0, 1)
+        at = conditions if len(conditions) == 1 else conditions.repeat_interleave(x.shape[1], 0)
+        outflow = self.metric.power(self.variance(at) / 2 * score.flatten(0, 1), points)
+        velocity = (self.drift(points, at) - outflow).reshape(x.shape)
+        return Operator(
+            self.metric, x, velocity, velocity, x.new_zeros(1, 1, 1), None, self.order, True
+        )
 
     def operator(self, x: Tensor, conditions: Tensor, slope: Tensor | None = None) -> Operator:
         """Return L at points (S, M, N), under conditions (S, C).
@@ -273,10 +342,11 @@ class Equation:
             drift = self.metric.power(self.variance(at) / 2 * slope, points)
         variance = self.variance(conditions)[:, None]
         if self.has_tensor:
-            tensor = self.tensor(points, at).unflatten(0, x.shape[:2])
+            tensor: Tensor | None = self.tensor(points, at).unflatten(0, x.shape[:2])
             bend = self.tensor_divergence(points, at).reshape(x.shape)
         else:
-            tensor, bend = None, variance * self.metric.curvature(x)
+            own, bend = self.metric.tensor(x), variance * self.metric.curvature(x)
+            tensor = None if own is None else variance[..., None] * own
         drift = drift.reshape(x.shape)
         return Operator(self.metric, x, drift, drift + bend / 2, variance, tensor, self.order)
 
@@ -292,6 +362,7 @@ class Operator:
     variance: Tensor
     tensor: Tensor | None
     order: float
+    is_first_order: bool = False
 
     def select(self, index: slice) -> Operator:
         """Keep some of the S laws."""
@@ -306,6 +377,8 @@ class Operator:
 
     def spread(self, w: Tensor) -> Tensor:
         """Return w'Tw, shaped (S, M, K), for directions (S, K, N)."""
+        if self.is_first_order:
+            return w.new_zeros(())
         if self.tensor is None:
             return self.variance.to(w.dtype) * self.metric.norms(w, self.x)
         outer = (w[..., :, None] * w[..., None, :]).flatten(-2)
@@ -316,7 +389,7 @@ def _check_order(order: Any, metric: Metric, diffusion: Any) -> float:
     order = positive_number(order, "fractional_order")
     if order > 2:
         raise ValueError(f"fractional_order must be in (0, 2]; got {order}.")
-    if diffusion is not None and not metric.is_plain:
+    if diffusion is not None and set(metric.factors) != {(1.0, False)}:
         raise ValueError("Give diffusion or metric='space', not both: each sets the noise tensor.")
     if order < 2:
         if diffusion is not None:

@@ -8,7 +8,7 @@ class ConvergenceWarning(exceptions.ConvergenceWarning):
 
 
 class UnsupportedSpaceError(ValueError, TypeError, NotImplementedError):
-    """The space is not a compact, connected, embedded manifold that can be adapted."""
+    """The space is no manifold that can be adapted, or the equation has no steady law on it."""
 
 
 class RetractionError(RuntimeError):

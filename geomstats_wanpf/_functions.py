@@ -29,7 +29,7 @@ class PointFunction:
     a zero one. It is never asked for a second derivative.
 
     ``shape`` is that of one result, or None to accept any. ``wall`` is the one infinite value
-    that may be returned, where the density is zero.
+    that may be returned, where the density is zero. An ``inner`` function gets the inner points.
     """
 
     def __init__(
@@ -43,14 +43,16 @@ class PointFunction:
         budget: Budget,
         differentiated: bool = True,
         wall: float | None = None,
+        inner: bool = False,
     ) -> None:
         self.role, self._geometry, self._budget, self._wall = role, geometry, budget, wall
         #: Whether the function has ever returned its ``wall``.
         self.hit_wall = False
         x, conditions = trial
+        self._inner, self._stand_in = inner, x[:1].detach()
         few, at = budget.batches(x, conditions)[0]
         plain = Call(function, role, read_signature(function, role, names), tuple(names), shape)
-        self._call = call = discover(plain, geometry.unflatten(few), at, budget)
+        self._call = call = discover(plain, self._outward(few), at, budget)
         self._workers = Workers(call)
         self.shape = call.result_shape or ()
         with torch.no_grad():
@@ -61,11 +63,37 @@ class PointFunction:
             differentiated and call.with_grad and self._autograd_is_right(x, conditions, single)
         )
 
-    def _evaluate(self, x: Tensor, conditions: Tensor, with_slopes: bool) -> list[Tensor]:
-        batches = self._budget.batches(self._geometry.unflatten(x), conditions)
-        self._budget.spend(sum(max(len(points), 2 * self._call.pads) for points, _ in batches))
+    def _outward(self, x: Tensor) -> Tensor:
+        return x if self._inner else self._geometry.outward(x)
+
+    def _called(self, x: Tensor, conditions: Tensor, with_slopes: bool) -> list[Tensor]:
+        chained = with_slopes and not self._inner and self._geometry.coordinates is not None
+        with torch.set_grad_enabled(chained or torch.is_grad_enabled()):
+            x = x.detach().requires_grad_() if chained else x
+            points = self._outward(x)
+        batches = self._budget.batches(points.detach() if chained else points, conditions)
+        self._budget.spend(sum(max(len(batch), 2 * self._call.pads) for batch, _ in batches))
         results = self._workers.evaluate(batches, with_slopes, self._budget.n_jobs)
-        return [torch.cat(parts) for parts in zip(*results, strict=True)]
+        found = [torch.cat(parts) for parts in zip(*results, strict=True)]
+        return [found[0], *torch.autograd.grad(points, x, found[1])] if chained else found
+
+    def _evaluate(self, x: Tensor, conditions: Tensor, with_slopes: bool) -> list[Tensor]:
+        geometry, own = self._geometry, self._geometry.coordinates
+        if own is None or not (self._wall or geometry.weighted or geometry.has_boundary):
+            return self._called(x, conditions, with_slopes)
+        usable = geometry.usable(x)
+        results = self._called(
+            torch.where(usable[:, None], x, self._stand_in), conditions, with_slopes
+        )
+        if self._wall is None:
+            return results
+        # Far out, overflow is to be expected, and says nothing of walls where the law lies.
+        excused = ~usable | own.is_far(x.detach())
+        failed = ~torch.stack([r.isfinite().reshape(len(x), -1).all(1) for r in results]).all(0)
+        zero = ~usable | (failed & excused)
+        self.hit_wall |= bool(((results[0] == self._wall) & ~excused).any())
+        slopes = [slope.masked_fill(zero[:, None], 0.0) for slope in results[1:]]
+        return [results[0].masked_fill(zero, self._wall), *slopes]
 
     def _plain(self, x: Tensor, conditions: Tensor) -> Tensor:
         return self._evaluate(x, conditions, False)[0]
@@ -74,7 +102,7 @@ class PointFunction:
         fine = result.isfinite()
         if self._wall is not None and result.ndim == 1:
             walled = result == self._wall
-            self.hit_wall |= bool(walled.any())
+            self.hit_wall |= self._geometry.coordinates is None and bool(walled.any())
             fine |= walled
         return ~fine.reshape(len(result), -1).all(1)
 
@@ -90,7 +118,8 @@ class PointFunction:
             nudge = _NUDGE * self._geometry.length * Random(2 + attempt, x.device).normal(*x.shape)
             x = torch.where(bad[:, None], self._geometry.retract(x + nudge), x)
         what = "returned a non-finite value" if faults[0].any() else "has a non-finite gradient"
-        where = np.array2string(x.detach()[bad][0].cpu().numpy(), precision=4, threshold=12)
+        point = self._geometry.outward(x.detach()[bad][:1])[0]
+        where = np.array2string(point.cpu().numpy(), precision=4, threshold=12)
         mend = (
             "Outside a steady Gibbs law it must be finite and smooth on the whole manifold; "
             "replace a hard wall by a steep one."

@@ -39,6 +39,7 @@ def find_jump(
 
     def at(places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, found = geometry.settle(starts[:, None] + places[..., None] * along[:, None])
+        found = found & geometry.inside(x) if geometry.reflects else found
         return x, found.all(1), log_density(x.flatten(0, 1)).reshape(places.shape)
 
     low, length = starts.new_zeros(len(starts), 1), 1.0

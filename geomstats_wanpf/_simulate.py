@@ -14,7 +14,8 @@ from ._geometry.backend import from_backend, to_backend
 from ._particles.initial import Initial
 from ._particles.integrator import Integrator
 from ._random import Random
-from ._samplers.problem import build_equation, read_device, read_geometry
+from ._samplers.drawing import users_points
+from ._samplers.problem import read_device, set_up
 
 
 def _read_times(times: Any) -> list[float]:
@@ -99,11 +100,9 @@ def simulate(
     """
     n, stops = whole_number(n_paths, "n_paths"), _read_times(times)
     step = None if step_size is None else positive_number(step_size, "step_size")
-    place, noise_metric = read_device(device), read_geometry(space, metric)
-    geometry = noise_metric.geometry
-    require_memory(8 * n * (len(stops) + 1) * geometry.size, "Keeping these paths", "Ask for fewer")
+    place = read_device(device)
     box = _box_around({} if parameters is None else parameters, stops[-1] or 1.0)
-    given = {
+    given: dict[str, Any] = {
         "potential": potential,
         "log_density": log_density,
         "drift": drift,
@@ -113,13 +112,17 @@ def simulate(
         "training": None,
         "n_jobs": n_jobs,
     }
-    equation = build_equation(noise_metric, box, place, given, False)
+    given.update(space=space, metric=metric, initial=initial)
+    equation, start = set_up(given, box, place, False)
+    geometry = equation.geometry
+    n_bytes = 8 * n * (len(stops) + 1) * geometry.outer_size
+    require_memory(n_bytes, "Keeping these paths", "Ask for fewer")
     equation.check_jumps()
     at, random = (
         box.read(0.0, parameters, n, place).detach(),
         Random.from_state(random_state, place),
     )
-    start = Initial(initial, geometry, place)
+    start = start or Initial(initial, geometry, place)
     paths = torch.empty(n, len(stops), geometry.size, dtype=torch.float64)
     with torch.no_grad():
         paired = start.points is not None and len(start.points) == n
@@ -132,4 +135,4 @@ def simulate(
             for index, (now, stop) in enumerate(zip([0.0, *stops], stops, strict=False)):
                 x = integrator.advance(x, here, now, stop)
                 paths[row : row + chunk, index] = x
-    return to_backend(geometry.unflatten(paths))
+    return to_backend(users_points(geometry, paths.flatten(0, 1)).unflatten(0, paths.shape[:2]))

@@ -96,6 +96,10 @@ class State:
 def check_resumable(previous: State, metric: Metric, box: Box, recipe: str) -> None:
     old, new = previous.metric.geometry, metric.geometry
     same_space = (old.shape, old.dim, old.description) == (new.shape, new.dim, new.description)
+    if same_space and (old.coordinates or new.coordinates):
+        x = previous.fingerprints["points"]
+        same_space = (old.size, old.reflects) == (new.size, new.reflects)
+        same_space = same_space and torch.allclose(old.outward(x), new.outward(x))
     same_recipe = (previous.fit.generator.kind == "paper") == (recipe == "paper")
     if not (same_space and same_recipe and previous.box.axes == box.axes):
         raise ValueError(

@@ -17,6 +17,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # Tests that share fitted samplers go to one worker, and the two halves take about as long.
 FIRST_HALF = {
+    "test_census",
     "test_examples",
     "test_families",
     "test_storage",

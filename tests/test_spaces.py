@@ -1,7 +1,5 @@
 """Which spaces are accepted, and how users bring their own."""
 
-import importlib
-
 import geomstats.backend as gs
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeSpace
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.stiefel import Stiefel
 from geomstats.learning.frechet_mean import FrechetMean
 
 from benchmarks.spaces import Ellipsoid
@@ -26,59 +25,15 @@ from geomstats_wanpf import (
 
 from .helpers import S2, assert_follows, quick_fit, solved
 
-REFUSED = [
-    ("euclidean.Euclidean", (3,), "not compact"),
-    ("minkowski.Minkowski", (3,), "not compact"),
-    ("matrices.Matrices", (2, 3), "not compact"),
-    ("symmetric_matrices.SymmetricMatrices", (3,), "not compact"),
-    ("skew_symmetric_matrices.SkewSymmetricMatrices", (3,), "not compact"),
-    ("lower_triangular_matrices.LowerTriangularMatrices", (3,), "not compact"),
-    ("hyperboloid.Hyperboloid", (2,), "not compact"),
-    ("poincare_ball.PoincareBall", (2,), "not compact"),
-    ("poincare_half_space.PoincareHalfSpace", (2,), "not compact"),
-    ("poincare_polydisk.PoincarePolydisk", (2,), "not compact"),
-    ("spd_matrices.SPDMatrices", (2,), "not compact"),
-    ("general_linear.GeneralLinear", (2,), "not compact"),
-    ("full_rank_matrices.FullRankMatrices", (3, 2), "not compact"),
-    ("rank_k_psd_matrices.PSDMatrices", (3, 2), "not compact"),
-    ("full_rank_correlation_matrices.FullRankCorrelationMatrices", (3,), "not compact"),
-    ("open_hemisphere.OpenHemisphere", (2,), "not compact"),
-    ("open_hemisphere.OpenHemispheresProduct", (3,), "not compact"),
-    ("positive_reals.PositiveReals", (), "not compact"),
-    ("special_euclidean.SpecialEuclidean", (3,), "not compact"),
-    ("special_euclidean.SpecialEuclidean", (3, "vector"), "not compact"),
-    ("heisenberg.HeisenbergVectors", (), "not compact"),
-    ("discrete_curves.DiscreteCurvesStartingAtOrigin", (2, 5), "not compact"),
-    ("siegel.Siegel", (2,), "not compact"),
-    ("hpd_matrices.HPDMatrices", (2,), "not compact"),
-    ("hermitian.Hermitian", (2,), "not compact"),
-    ("special_orthogonal.SpecialOrthogonal", (3, "vector"), "chart"),
-    ("special_orthogonal.SpecialOrthogonal", (2, "vector"), "chart"),
-    ("klein_bottle.KleinBottle", (), "chart"),
-    ("hypersphere.Hypersphere", (2, True), "chart"),
-    ("stiefel.Stiefel", (3, 3), r"disconnected.*SpecialOrthogonal\(3\)"),
-    ("stratified.spider.Spider", (3,), "stratified"),
-]
 
-
-@pytest.mark.parametrize(("path", "arguments", "reason"), REFUSED)
-def test_refusals_name_the_space_and_the_reason(path, arguments, reason):
-    module, name = path.rsplit(".", 1)
-    space = getattr(importlib.import_module(f"geomstats.geometry.{module}"), name)(*arguments)
-    with pytest.raises(UnsupportedSpaceError, match=reason) as caught:
-        WANPFSampler(space).fit()
-    assert type(space).__name__.lstrip("_") in str(caught.value)
-
-
-def test_simplices_quotients_and_strangers_are_refused():
-    from geomstats.information_geometry.multinomial import MultinomialDistributions
-
+def test_disconnected_spaces_quotients_and_strangers_are_refused():
     shapes = PreShapeSpace(4, 2)
     shapes.equip_with_group_action("rotations")
     shapes.equip_with_quotient()
     assert isinstance(shapes.quotient.metric, KendallShapeMetric)
     cases = {
-        MultinomialDistributions(2, 5): "not compact",
+        Stiefel(3, 3): r"disconnected.*SpecialOrthogonal\(3\)",
+        Hypersphere(3, intrinsic=True): "intrinsic=False",
         shapes.quotient: "quotient",
         "sphere": "no adapter",
     }
@@ -86,16 +41,6 @@ def test_simplices_quotients_and_strangers_are_refused():
         with pytest.raises(UnsupportedSpaceError, match=reason):
             adapt(space)
     assert adapt(shapes).dim == shapes.dim
-
-
-@pytest.mark.parametrize(
-    "constraint",
-    [lambda x: x[:, 0] - 1, lambda x: x[:, 0] ** 2 + x[:, 1] ** 2 - 1],
-    ids=["plane", "cylinder"],
-)
-def test_an_unbounded_surface_is_refused(constraint):
-    with pytest.raises(UnsupportedSpaceError, match="compact"):
-        WANPFSampler(from_constraint(constraint, [1.0, 0, 0]), random_state=0).fit()
 
 
 def test_bad_constraints():

@@ -175,6 +175,8 @@ RELEASED = {
     "v2_rotations": ({}, {"exact": False}),
     "v2_subspaces": ({}, {"exact": False}),
     "v2_high_dimension": ({}, {"exact": False}),
+    "v2_covariances": ({}, {"exact": False}),
+    "v2_poses": ({}, {"exact": False}),
     "v2_surface": ({"space": Ellipsoid()}, {"exact": False}),
     "v2_transient": ({}, {"t": 0.7, "parameters": {"noise": 0.9}}),
 }

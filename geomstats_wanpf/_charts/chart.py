@@ -17,6 +17,8 @@ class Chart(ABC):
     blocks: list[int]
     #: Whether every pose reaches all of the manifold, but for a set of no volume.
     is_global = True
+    #: Whether densities in it have a gradient of finite variance, even where the chart closes up.
+    is_smooth = False
 
     @property
     def dim(self) -> int:

@@ -32,6 +32,7 @@ class FrameChart(Chart):
         self._rotor = FullRotor(n, p) if n <= FULL_ROWS else ReflectingRotor(n, p)
         self.pose_size = self._rotor.pose_size
         self.blocks = [n - 1 - column for column in range(min(p, n - 1))]
+        self.is_smooth = self.blocks[-1] > 1
 
     def pose_at(self, centre: Tensor, mean: Tensor) -> Tensor:
         return self._rotor.pose_at(centre.unflatten(-1, (self._n, self._p)))
@@ -98,6 +99,7 @@ class OrderedFrameChart(Chart):
     def __init__(self, n: int, p: int) -> None:
         self._tower, self._n, self._p = FrameChart(n, p), n, p
         self.pose_size, self.blocks = self._tower.pose_size + p * p, self._tower.blocks
+        self.is_smooth = self._tower.is_smooth
 
     def _parts(self, pose: Tensor) -> tuple[Tensor, Tensor]:
         own, mix = pose.split([self._tower.pose_size, self._p**2], -1)

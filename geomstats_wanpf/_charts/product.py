@@ -19,6 +19,7 @@ class ProductChart(Chart):
         self._dims = [chart.dim * count for chart, _, count in runs]
         self.pose_size = sum(self._pose_sizes)
         self.blocks = [block for chart, _, count in runs for block in chart.blocks * count]
+        self.is_smooth = all(chart.is_smooth for chart in self._charts)
         self.is_global = all(chart.is_global for chart in self._charts)
 
     def _split(self, tensor: Tensor, sizes: list[int], axis: int) -> list[Tensor]:

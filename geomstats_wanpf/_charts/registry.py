@@ -5,11 +5,13 @@ from collections.abc import Callable
 from .._geometry.geometry import Geometry
 from .central import CentralChart
 from .chart import Chart
+from .flat import ClippedChart, FlatChart
 from .frames import FrameChart, OrderedFrameChart, PreShapeChart
 from .grassmannian import GrassmannChart
 from .product import ProductChart
 
 _CHARTS: dict[str, Callable[..., Chart]] = {
+    "flat": FlatChart,
     "sphere": lambda n: FrameChart(n, 1),
     "stiefel": OrderedFrameChart,
     "rotations": lambda n: OrderedFrameChart(n, n),
@@ -20,6 +22,8 @@ _CHARTS: dict[str, Callable[..., Chart]] = {
 
 def chart_for(geometry: Geometry) -> Chart:
     """A manifold that is not listed is charted by central projection."""
+    if geometry.reflects:
+        return ClippedChart(chart_for(Geometry(geometry.embedding)), geometry.inside)
     if len(geometry.factors) > 1:
         return ProductChart([(chart_for(run), run.size, count) for run, count in geometry.runs])
     arguments = dict(geometry.factors[0].description or {})

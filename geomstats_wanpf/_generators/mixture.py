@@ -19,9 +19,9 @@ from .._random import EvenNoise, Random
 from .generator import deal_into_rows, pick_components
 from .heads import Head, Weights, zero_weights
 from .layers import network
+from .lean import Link, restored_link
 from .spline import Spline
 from .spread import Spread
-from .turn import Turn
 
 #: Each component's correction to its log weight, which is the first trained number of its row.
 LOGIT = Head("logit", 1, 1)
@@ -78,7 +78,7 @@ class Mixture(nn.Module):
         spline: Spline,
         tables: dict[str, Tensor],
         spread: Spread,
-        turn: Turn | None,
+        turn: Link | None,
         width: int | None,
         random: Random,
     ) -> None:
@@ -102,9 +102,7 @@ class Mixture(nn.Module):
         cls, geometry: Geometry, settings: dict[str, Any], tensors: dict[str, Tensor]
     ) -> Mixture:
         """Invert `saved`."""
-        turn = None
-        if "turn.own" in tensors:
-            turn = Turn(*(tensors[f"turn.{name}"] for name in ("own", "given", "slopes", "rest")))
+        turn = restored_link(tensors, "turn.")
         spread, random = (
             Spread(geometry.dim, tensors.get("spread.basis")),
             Random(0, tensors["roots"].device),

@@ -5,12 +5,17 @@ from typing import Any
 
 from .._ambient import in_plain_modes
 from .._errors import UnsupportedSpaceError
+from . import catalogue
+from .charted import Charted
 from .embedding import Embedding
 from .fallback import derive
+from .flat import Flat
 from .grassmannian import Grassmannian
+from .pieces.joined import joined
+from .pieces.piece import Piece, Same
 from .preshape import PreShapes
 from .product import Product
-from .refusals import geomstats_names, refuse_unsupported
+from .refusals import factor_spaces, geomstats_names, refuse_unsupported
 from .sphere import Sphere
 from .stiefel import Rotations, Stiefel
 
@@ -61,12 +66,12 @@ def _registered(space: Any) -> Embedding | None:
     return None
 
 
-def factor_spaces(space: Any) -> list[Any] | None:
-    """The factors of a Geomstats product, or None for any other space."""
-    names = geomstats_names(space)
-    if "NFoldManifold" in names:
-        return [space.base_manifold] * space.n_copies
-    return list(space.factors) if "ProductManifold" in names else None
+def name_of(space: Any) -> str:
+    return space.name if isinstance(space, Charted) else type(space).__name__.lstrip("_")
+
+
+def piece_of(embedding: Embedding) -> Piece:
+    return embedding.piece if isinstance(embedding, Charted) else Same(embedding)
 
 
 def _product(space: Any, factors: list[Any], closed_form: bool) -> Embedding:
@@ -75,6 +80,11 @@ def _product(space: Any, factors: list[Any], closed_form: bool) -> Embedding:
         adapted = {key: adapt(factor, closed_form) for key, factor in distinct.items()}
     except UnsupportedSpaceError as error:
         raise UnsupportedSpaceError(f"In {type(space).__name__}, the factor {error}") from None
+    if any(isinstance(embedding, Charted) for embedding in adapted.values()):
+        pieces = {key: piece_of(embedding) for key, embedding in adapted.items()}
+        return Charted(
+            joined([pieces[id(factor)] for factor in factors]), space.shape, name_of(space)
+        )
     return Product([adapted[id(factor)] for factor in factors], space.shape)
 
 
@@ -85,7 +95,6 @@ def adapt(space: Any, closed_form: bool = True) -> Embedding:
     Parameters
     ----------
     space : Geomstats manifold or Embedding
-        A compact, connected, embedded manifold.
     closed_form : bool
         False derives everything from the space's own methods, even where formulae are known.
 
@@ -102,17 +111,31 @@ def adapt(space: Any, closed_form: bool = True) -> Embedding:
     if embedding is not None:
         return embedding
     refuse_unsupported(space)
-    factors = factor_spaces(space)
+    factors, piece = factor_spaces(space), None
     for parent in type(space).__mro__:
         if parent.__module__.startswith("geomstats.") and _keeps_geometry(space, parent):
             if factors is not None:
                 return _product(space, factors, closed_form)
-            if closed_form and parent.__name__ in _BUILT_IN:
+            if closed_form and parent.__name__ in _BUILT_IN and not space.intrinsic:
                 return _BUILT_IN[parent.__name__](space)
-    return derive(space)
+            if (piece := catalogue.listed_piece(space, parent.__name__, closed_form)) is not None:
+                break
+    piece = piece or _general_piece(space, closed_form)
+    return derive(space) if piece is None else Charted(piece, space.shape, name_of(space))
+
+
+def _general_piece(space: Any, closed_form: bool) -> Piece | None:
+    """None for a space that is curved and embedded."""
+    names = geomstats_names(space)
+    if "ImmersedSet" in names:
+        return catalogue.immersed_piece(space)
+    if (piece := catalogue.flat_piece(space)) is not None or "OpenSet" not in names:
+        return piece
+    return catalogue.open_piece(space, piece_of(adapt(space.embedding_space, closed_form)))
 
 
 _KINDS: dict[str, Callable[..., Embedding]] = {
+    "flat": Flat,
     "sphere": Sphere,
     "stiefel": Stiefel,
     "rotations": Rotations,

@@ -20,7 +20,7 @@ _STEP, _N_TRIED = 1e-5, 8
 
 
 class Embedding(ABC):
-    """A compact, connected manifold in Euclidean space, with the metric that it inherits.
+    """A connected manifold in Euclidean space, with the metric that it inherits.
 
     Methods take and return torch tensors shaped ``(..., *shape)``. To give closed forms for a
     space of your own, implement `retract` and `to_tangent` with differentiable torch
@@ -42,6 +42,8 @@ class Embedding(ABC):
     _numerical = False
     #: A typical length, which scales finite differences and first steps.
     _length = 1.0
+    #: Whether the manifold is bounded; None until that has been found out.
+    _bounded: bool | None = None
     _autograd_agrees: bool | None = None
     #: The metric of each factor, where a file gave one that no Geomstats space stands for.
     _metric_factors: list[tuple[float, bool]] | None = None

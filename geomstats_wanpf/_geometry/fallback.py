@@ -1,74 +1,19 @@
 """An embedding for a Geomstats space with no closed forms, from the methods that it has."""
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._calculus import Field, bends_agree, eye, jacobian, norm
 from .._errors import UnsupportedSpaceError
-from .._foreign.dialects import as_tensor
 from .._random import Random
-from .backend import from_backend, uses_torch
+from .backend import uses_torch
 from .constraint import autograd_slopes, difference_step, slopes_agree
 from .derived import Derived, ProjectedSet
 from .level_set import LevelSet
-
-_GLOBAL_STREAMS = threading.Lock()
-
-
-def _random_points(space: Any, n: int) -> Tensor:
-    """Call ``random_point`` reproducibly, and put the global streams back as they were."""
-    with _GLOBAL_STREAMS, torch.random.fork_rng(devices=[]):
-        state = np.random.get_state()
-        try:
-            np.random.seed(0)
-            torch.default_generator.manual_seed(0)
-            return from_backend(space.random_point(n)).reshape(-1, int(np.prod(space.shape)))
-        finally:
-            np.random.set_state(state)
-
-
-def _method(space: Any, name: str, points: Tensor, n_arguments: int = 1) -> Any:
-    """Wrap a method as a map of rows (B, N) to rows, or return None if it does not run."""
-    on_torch = uses_torch()
-
-    def call(arguments: list[Tensor], **options: Any) -> Tensor:
-        arrays = [a.cpu() if on_torch else a.detach().cpu().numpy() for a in arguments]
-        with np.errstate(all="ignore"):
-            return as_tensor(getattr(space, name)(*arrays, **options), arguments[0])
-
-    def batched(*rows: Tensor, **options: Any) -> Tensor:
-        shaped = [row.reshape(-1, *space.shape) for row in rows]
-        return call(shaped, **options).reshape(len(rows[0]), -1)
-
-    def looped(*rows: Tensor, **options: Any) -> Tensor:
-        each = zip(*(row.reshape(-1, *space.shape) for row in rows), strict=True)
-        return torch.stack([call(list(one), **options).reshape(-1) for one in each])
-
-    x = points[torch.arange(7) % len(points)]
-    trial = [Random(0).normal(*x.shape)] * (n_arguments - 1) + [x]
-    results = []
-    for candidate in (batched, looped):
-        try:
-            results.append((candidate, candidate(*trial).double()))
-        except Exception:  # Geomstats' base classes define methods that only raise.
-            continue
-    if len(results) == 2 and not (
-        results[0][1].shape == results[1][1].shape and torch.allclose(results[0][1], results[1][1])
-    ):
-        return looped
-    return results[0][0] if results else None
-
-
-def _membership(space: Any, points: Tensor) -> Field:
-    belongs = _method(space, "belongs", points)
-    if belongs is None:
-        return lambda x: x.isfinite().all(-1)
-    return lambda x: belongs(x).bool().all(-1)
+from .methods import membership, random_points, space_method
 
 
 def _slopes_from(tangent_submersion: Callable[[Tensor, Tensor], Tensor]) -> Field:
@@ -81,12 +26,12 @@ def _slopes_from(tangent_submersion: Callable[[Tensor, Tensor], Tensor]) -> Fiel
 
 
 def _from_submersion(space: Any, points: Tensor) -> Derived | None:
-    values = _method(space, "submersion", points)
+    values = space_method(space, "submersion", points)
     if values is None:
         return None
     step = difference_step(points)
     nearby = points[:4] + 1e3 * step * Random(0).normal(*points[:4].shape)
-    offered = _method(space, "tangent_submersion", points, 2)
+    offered = space_method(space, "tangent_submersion", points, 2)
     numerical = not (
         uses_torch()
         and slopes_agree(autograd_slopes(values), values, nearby, step)
@@ -103,14 +48,14 @@ def _from_submersion(space: Any, points: Tensor) -> Derived | None:
 
     if not slopes(points).isfinite().all():
         return None
-    guess = _method(space, "projection", points)
+    guess = space_method(space, "projection", points)
     surface = LevelSet(space.shape, points, values, slopes, numerical, guess)
     if surface.dim != space.dim:
         return None
     settled, found = surface._settle(points)
     if not found.any():
         return None
-    belongs = _membership(space, settled[found])
+    belongs = membership(space, settled[found])
     surface._points = settled[found]
     # belongs may exclude a component, such as the reflections beside SO(n).
     if belongs(surface._points).all():
@@ -123,11 +68,11 @@ def _from_submersion(space: Any, points: Tensor) -> Derived | None:
 
 
 def _from_projections(space: Any, points: Tensor) -> Derived | None:
-    projection = _method(space, "projection", points)
-    to_tangent = _method(space, "to_tangent", points, 2)
+    projection = space_method(space, "projection", points)
+    to_tangent = space_method(space, "to_tangent", points, 2)
     if projection is None or to_tangent is None:
         return None
-    belongs = _membership(space, points)
+    belongs = membership(space, points)
 
     def solve(v: Tensor) -> tuple[Tensor, Tensor]:
         x = projection(v)
@@ -143,7 +88,7 @@ def derive(space: Any) -> Derived:
     """Derive the retraction, P and H of a Geomstats space."""
     name = type(space).__name__
     try:
-        points = _random_points(space, 64)
+        points = random_points(space, 64)
     except Exception as error:
         raise UnsupportedSpaceError(
             f"{name} has no adapter, and its random_point failed ({error!r}). Mend that method, "

@@ -2,36 +2,56 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._errors import UnsupportedSpaceError
 from .._random import Random
+from .coordinates import Coordinates
 from .embedding import Embedding
-from .outline import outline
+from .flat import Flat
+from .outline import is_bounded, outline
+from .pieces.piece import PRECISION, Same
 from .product import is_torus
 from .sphere import Sphere
 
 #: The most coordinates of a point: on a sphere, and on any other manifold.
 MAX_SPHERE_SIZE, MAX_SIZE = 10_000, 2_500
-_USERS_PRECISION = 1e-4
+#: The reference law is a Cauchy one of this scale. Its tails are heavier than most laws'.
+_REFERENCE_SCALE = 1.5
+_MOST_SHRINKINGS, _FURTHER = 40, 1.05
 
 
 class Geometry:
     """An embedding, on flat float64 points (..., size).
 
     `Embedding` is what users subclass, so its fast paths are private hooks. Code outside this
-    package goes through the names below instead.
+    package goes through the names below instead. With ``coordinates``, users' points are other
+    ones than these, and `outward` and `inward` convert.
     """
 
-    def __init__(self, embedding: Embedding) -> None:
-        self.embedding = embedding
-        self.shape, self.dim, self.size = embedding.shape, embedding.dim, embedding._size
+    def __init__(self, embedding: Embedding, coordinates: Coordinates | None = None) -> None:
+        self.embedding, self.coordinates = embedding, coordinates
+        self.dim, self.size = embedding.dim, embedding._size
+        #: The shape of a user's point, and its number of entries.
+        self.shape = coordinates.shape if coordinates else embedding.shape
+        self.outer_size = math.prod(self.shape)
+        piece = coordinates.piece if coordinates else Same(embedding)
+        #: What densities refer to, and whether that is more than a constant times the volume.
+        self.measure, self.weighted = piece.measure, piece.weighted
+        self.has_smooth_measure = all(leaf.differentiable for _, leaf in piece.leaves())
+        #: Whether only the points that pass `inside` exist; and whether paths bounce off the rest.
+        self.has_boundary = piece.has_boundary
+        self.reflects = bool(coordinates and coordinates.reflects and piece.has_boundary)
+        #: The indices of the coordinates that range over the whole line.
+        self.free = coordinates.free if coordinates else torch.zeros(0, dtype=torch.long)
         #: What rebuilds a built-in manifold from a file; None for a user's own.
         self.description: dict[str, Any] | None = embedding._describe()
-        #: Log of the volume, or None. Where it is known, `seeds` is exactly uniform.
+        #: Log of the volume of the bounded factors, or None. Where it is known, so is `reference`.
         self.log_volume = embedding._log_volume
         #: A typical length, which scales finite differences and first steps.
         self.length = embedding._length
@@ -39,11 +59,23 @@ class Geometry:
         self.may_fail = embedding._may_fail
         #: Whether some derivative of the geometry is a finite difference.
         self.numerical = embedding._numerical
-        self.is_sphere, self.is_torus = type(embedding) is Sphere, is_torus(embedding)
+        whole = not (piece.weighted or piece.has_boundary)
+        self.is_sphere = whole and type(embedding) is Sphere
+        self.is_torus = whole and is_torus(embedding)
         self._outline: tuple[Tensor, Tensor] | None = None
 
     def __repr__(self) -> str:
-        return repr(self.embedding)
+        own = self.coordinates
+        return f"{own.name}(shape={self.shape}, dim={self.dim})" if own else repr(self.embedding)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return all(is_bounded(leaf) for leaf in self.embedding._factors())
+
+    @cached_property
+    def has_reference(self) -> bool:
+        """Whether each factor is bounded or flat, so that a search can start everywhere."""
+        return all(type(leaf) is Flat or is_bounded(leaf) for leaf in self.embedding._factors())
 
     @cached_property
     def factors(self) -> list[Geometry]:
@@ -55,8 +87,53 @@ class Geometry:
         """The factors, as each run of equal ones with its length."""
         return [(Geometry(leaf), count) for leaf, count in self.embedding._equal_runs()]
 
-    def unflatten(self, x: Tensor) -> Tensor:
-        return self.embedding._unflatten(x)
+    def outward(self, x: Tensor) -> Tensor:
+        """The points (..., *shape) that users see."""
+        if own := self.coordinates:
+            x = own.piece.outward(own.unplaced(x))
+        return x.reshape(*x.shape[:-1], *self.shape)
+
+    def inward(self, points: Tensor) -> Tensor:
+        """Invert `outward`, for flat points (..., outer_size) that pass `holds`."""
+        own = self.coordinates
+        return own.placed(own.piece.inward(points)) if own else points
+
+    def push(self, x: Tensor, v: Tensor) -> Tensor:
+        """The inner form of users' flat vectors (..., outer_size) at the points x."""
+        return self.coordinates.push(x, v) if self.coordinates else v
+
+    def log_measure(self, x: Tensor) -> Tensor:
+        """The log density (n,) of the users' measure against the inner volume."""
+        return self.coordinates.log_measure(x) if self.coordinates else x.new_zeros(len(x))
+
+    def inside(self, x: Tensor) -> Tensor:
+        if not (self.coordinates and self.has_boundary):
+            return torch.ones_like(x[..., 0], dtype=torch.bool)
+        y = self.coordinates.unplaced(x.detach())
+        return y.isfinite().all(-1) & self.coordinates.piece.inside(y.nan_to_num(0.0, 0.0, 0.0))
+
+    def usable(self, x: Tensor) -> Tensor:
+        """Which points may be given to users' functions."""
+        if not (self.coordinates and self.weighted):
+            return self.inside(x)
+        own = self.coordinates
+        return self.inside(x) & own.piece.representable(own.unplaced(x.detach()))
+
+    def at_edge(self, x: Tensor) -> bool:
+        """Whether one point is about as far out as floating point can go."""
+        further = x.index_copy(0, self.free.to(x.device), _FURTHER * x[self.free])[None]
+        return bool(self.weighted and self.inside(further) and not self.usable(further))
+
+    def reflected(self, before: Tensor, after: Tensor) -> Tensor:
+        """Bounce moves off the boundary. One that cannot be mirrored is not made."""
+        if not (self.coordinates and self.reflects):
+            return after
+        own, rows = self.coordinates, (~self.inside(after)).nonzero()[:, 0]
+        if not len(rows):
+            return after
+        mirrored = own.placed(own.piece.folded(own.unplaced(after[rows]).nan_to_num(0.0, 0.0, 0.0)))
+        kept = self.inside(mirrored)[:, None]
+        return after.index_put((rows,), torch.where(kept, mirrored, before[rows]))
 
     def retract(self, v: Tensor) -> Tensor:
         """Map ambient points to the manifold. A row that fails becomes some point of it."""
@@ -67,9 +144,11 @@ class Geometry:
         return self.embedding._settle(v)
 
     def holds(self, x: Tensor) -> Tensor:
-        """Which points lie on the manifold, to the precision that users' points have."""
+        """Which of users' flat points lie on the manifold, to the precision that those have."""
+        if self.coordinates:
+            return self.coordinates.piece.holds(x)
         settled, found = self.settle(x)
-        return found & ((settled - x).norm(dim=-1) < _USERS_PRECISION * self.length)
+        return found & ((settled - x).norm(dim=-1) < PRECISION * self.length)
 
     def polish(self, x: Tensor) -> Tensor:
         """Bring points that are on the manifold to full precision."""
@@ -81,11 +160,38 @@ class Geometry:
 
     def projector(self, x: Tensor) -> Tensor:
         """The tangent projector P, shaped (..., size, size)."""
-        return self.embedding.projector(self.unflatten(x))
+        return self.embedding.projector(self.embedding._unflatten(x))
 
     def seeds(self, n: int, random: Random) -> Tensor:
-        """Points spread over the manifold."""
-        return self.embedding._seeds(n, random)
+        """Points spread over the manifold, or around the centre of an unbounded one."""
+        x = self.embedding._seeds(n, random)
+        if not (self.weighted or self.has_boundary):
+            return x
+        for attempt in range(_MOST_SHRINKINGS):
+            if not len(rows := (~self.usable(x)).nonzero()[:, 0]):
+                return x
+            again = self.embedding._seeds(len(rows), random)
+            again[:, self.free] *= 0.7**attempt
+            x[rows] = again
+        if not len(kept := x[self.usable(x)]):
+            raise UnsupportedSpaceError(f"No point inside {self!r} was found; check its belongs.")
+        return kept[torch.arange(n) % len(kept)]
+
+    def reference(self, n: int, random: Random, x: Tensor | None = None) -> Tensor:
+        """Draw what stands in for the uniform law. ``x`` may hold that of the bounded factors."""
+        x = self.embedding._seeds(n, random) if x is None else x
+        if len(self.free):
+            divisor = random.normal(n, 1).abs().clamp(min=1e-30)
+            x[:, self.free] = _REFERENCE_SCALE * random.normal(n, len(self.free)) / divisor
+        return x
+
+    def log_reference(self, x: Tensor) -> Tensor:
+        """The log density of `reference`, but for the constant `log_volume`."""
+        if not (dim := len(self.free)):
+            return x.new_zeros(len(x))
+        squares = (x[:, self.free] / _REFERENCE_SCALE).square().sum(1)
+        constant = math.lgamma((dim + 1) / 2) - dim * math.log(_REFERENCE_SCALE)
+        return constant - (dim + 1) / 2 * (squares.log1p() + math.log(math.pi))
 
     def normals(self, x: Tensor) -> Tensor:
         """Rows (..., size - dim, size) that span the normal space."""

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .adapters import factor_spaces
+from .coordinates import Coordinates
 from .embedding import Embedding
 from .geometry import Geometry
+from .pieces.piece import FactorMetric
+from .refusals import factor_spaces
 from .stiefel import Rotations, Stiefel
 
 # The ratio of each metric to the Frobenius one, and whether it halves the skew directions.
@@ -20,35 +22,42 @@ _KNOWN = {
     "BiInvariantMetric": (0.5, False),
     "StiefelCanonicalMetric": (1.0, True),
     "EuclideanMetric": (1.0, False),
+    "CanonicalEuclideanMetric": (1.0, False),
     "MatricesMetric": (1.0, False),
 }
-_BY_FACTOR = ("NFoldMetric", "ProductRiemannianMetric", "L2LandmarksMetric")
-
-FactorMetric = tuple[float, bool]
+_BY_FACTOR = ("NFoldMetric", "ProductRiemannianMetric")
 
 
-def read_metric(space: Any, metric: Any = None) -> list[FactorMetric]:
-    """Describe, factor by factor, the metric that a Geomstats space is equipped with."""
-    if isinstance(space, Embedding) and space._metric_factors is not None:
+def factor_scales(space: Any, metric: Any) -> list[float] | None:
+    """What each factor's metric is multiplied by, or None if the metric is no such sum."""
+    factors, kind = factor_spaces(space), type(metric)
+    parents = [parent for parent in kind.__mro__ if parent.__name__ in _BY_FACTOR]
+    if (
+        factors is None
+        or not parents
+        or kind.inner_product is not vars(parents[0])["inner_product"]
+    ):
+        return None
+    scales = getattr(metric, "scales", None)
+    return [1.0] * len(factors) if scales is None else [float(scale) for scale in scales]
+
+
+def read_metric(space: Any, metric: Any = None) -> list[FactorMetric] | None:
+    """The metric of an embedded space, factor by factor, if it is known to be so simple."""
+    if isinstance(space, Embedding):
         return space._metric_factors
     metric = getattr(space, "metric", None) if metric is None else metric
-    name = type(metric).__name__
+    name, factors = type(metric).__name__, factor_spaces(space)
+    parts: list[tuple[float, list[FactorMetric] | None]] = [(1.0, None)]
     if name == "ScalarProductMetric":
-        inner = read_metric(space, metric.underlying_metric)
-        return [(float(metric.scale) * s, c) for s, c in inner]
-    factors = factor_spaces(space)
-    if factors is not None and name in _BY_FACTOR:
-        scales = getattr(metric, "scales", None)
-        scales = [1.0] * len(factors) if scales is None else scales
-        pairs = zip(scales, factors, strict=True)
-        return [(float(outer) * s, c) for outer, f in pairs for s, c in read_metric(f)]
-    if factors is None and name in _KNOWN and type(metric).__module__.startswith("geomstats."):
+        parts = [(float(metric.scale), read_metric(space, metric.underlying_metric))]
+    elif factors is not None and (scales := factor_scales(space, metric)) is not None:
+        parts = [(scale, read_metric(f)) for scale, f in zip(scales, factors, strict=True)]
+    elif factors is None and name in _KNOWN and type(metric).__module__.startswith("geomstats."):
         return [_KNOWN[name]]
-    found = "no metric" if metric is None else f"the metric {name}"
-    raise ValueError(
-        f"metric='space' is not supported for {type(space).__name__}, which has {found}. Use "
-        "metric='embedding', and write any other metric as a diffusion tensor."
-    )
+    if any(inner is None for _, inner in parts):
+        return None
+    return [(scale * s, canonical) for scale, inner in parts for s, canonical in inner or ()]
 
 
 def equipped(embedding: Embedding, factors: list[FactorMetric]) -> Embedding:
@@ -66,8 +75,16 @@ class _Canonical:
 class Metric:
     """The inverse metric as a tensor on flattened points: P, scaled, or (I + XX')P."""
 
-    def __init__(self, embedding: Embedding, factors: list[FactorMetric] | None = None) -> None:
-        self.embedding, self.geometry = embedding, Geometry(embedding)
+    #: Whether it changes from place to place in any other way.
+    is_curved = False
+
+    def __init__(
+        self,
+        embedding: Embedding,
+        factors: list[FactorMetric] | None = None,
+        coordinates: Coordinates | None = None,
+    ) -> None:
+        self.embedding, self.geometry = embedding, Geometry(embedding, coordinates)
         leaves = embedding._factors()
         self.factors = [(1.0, False)] * len(leaves) if factors is None else factors
         self._canonical: list[_Canonical] = []
@@ -102,6 +119,10 @@ class Metric:
             margins = (block.columns.start, x.shape[-1] - block.columns.stop)
             v = v + (math.pow(2, exponent) - 1) * torch.nn.functional.pad(skew.flatten(-2), margins)
         return v * self.inverse_scale.to(v) ** exponent
+
+    def tensor(self, x: Tensor) -> Tensor | None:
+        """The tensor (..., N, N) itself, where keeping it is cheaper than calls of `norms`."""
+        return None
 
     def norms(self, w: Tensor, x: Tensor) -> Tensor:
         """Return w'Tw, shaped (S, M, K), for directions (S, K, N) and points (S, M, N)."""

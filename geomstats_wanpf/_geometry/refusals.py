@@ -4,39 +4,18 @@ from typing import Any
 
 from .._errors import UnsupportedSpaceError
 
-_NOT_COMPACT = "it is not compact. Only closed, bounded manifolds without boundary are supported"
-_CHART = "its points are in chart coordinates, not embedded"
-
 # Classes are named, not imported: several of their modules need optional packages.
 _REASONS = {
-    "_SpecialOrthogonalVectors": f"{_CHART}. Use SpecialOrthogonal(n, point_type='matrix')",
-    "KleinBottle": f"{_CHART}. Give an embedding with from_constraint",
-    "ImmersedSet": f"{_CHART}. Write it as a LevelSet, or use from_constraint",
-    "ComplexManifold": "its points are complex, and it is not compact. Only real, compact "
-    "manifolds are supported",
-    "HilbertSphere": "its points are functions, with a quadrature in place of the Euclidean "
-    "inner product. Use Hypersphere",
-    "PointSet": "it is a stratified space or a quotient, not a compact manifold",
-    "GraphSpace": "it is not compact, and graphs are a quotient by permutations",
-    **dict.fromkeys(
-        (
-            "_Hyperbolic",
-            "Hyperboloid",
-            "_SpecialEuclideanMatrices",
-            "_SpecialEuclideanVectors",
-            "FullRankCorrelationMatrices",
-            "MultinomialDistributions",
-            "PLTUnitDiagMatrices",
-            "UnitNormedRowsPLTMatrices",
-            "StrictlyLowerTriangularMatrices",
-            "RankKPSDMatrices",
-            "DiscreteSurfaces",
-            "HeisenbergVectors",
-            "OpenSet",
-            "VectorSpace",
-        ),
-        _NOT_COMPACT,
-    ),
+    "KleinBottle": "it is a quotient of the plane, glued with a flip, and has no embedding. Give "
+    "one as an ImmersedSet",
+    "ComplexManifold": "its points are complex. Write them as pairs of real numbers",
+    "HilbertSphere": "its points are functions, so its dimension is infinite. Use Hypersphere",
+    "PointSet": "it is a stratified space, not a manifold",
+    "GraphSpace": "graphs are a quotient by permutations. Use Matrices",
+    "RankKPSDMatrices": "it is a quotient of the full-rank matrices, and is singular where the "
+    "rank drops. Sample a factor Y in FullRankMatrices(n, k), and take Y Y'",
+    "TangentBundle": "its Sasaki metric has no closed inner product, and it has no embedding. Use "
+    "from_constraint on points and their vectors",
 }
 
 
@@ -45,12 +24,22 @@ def geomstats_names(thing: Any) -> list[str]:
     return [c.__name__ for c in type(thing).__mro__ if c.__module__.startswith("geomstats.")]
 
 
+def factor_spaces(space: Any) -> list[Any] | None:
+    """The factors of a Geomstats product, or None for any other space."""
+    names = geomstats_names(space)
+    if "NFoldManifold" in names:
+        return [space.base_manifold] * space.n_copies
+    return list(space.factors) if "ProductManifold" in names else None
+
+
 def _reason(space: Any) -> str | None:
     names = geomstats_names(space)
     for name in names:
         if name in _REASONS:
             return _REASONS[name]
-    if "QuotientMetric" in geomstats_names(getattr(space, "metric", None)):
+    # Correlation matrices are a set of their own, whatever their default metric is built from.
+    quotient = "QuotientMetric" in geomstats_names(getattr(space, "metric", None))
+    if quotient and "FullRankCorrelationMatrices" not in names:
         return "it is a quotient. Sample the total space, with a law that the group leaves alone"
     if "Manifold" not in names:
         return (
@@ -59,10 +48,8 @@ def _reason(space: Any) -> str | None:
         )
     if "Stiefel" in names and space.n == space.p:
         return f"it is disconnected, with two components. Use SpecialOrthogonal({space.n})"
-    if "ProductManifold" in names or "NFoldManifold" in names:
-        return None  # Each factor answers for itself.
-    if space.intrinsic:
-        return f"{_CHART}. Build it with intrinsic=False"
+    if "_Hypersphere" in names and space.intrinsic and space.dim > 2:
+        return "its intrinsic chart is undefined past dimension 2. Build it with intrinsic=False"
     if space.dim < 1:
         return "it has dimension 0, so it is a point or is disconnected"
     return None

@@ -15,7 +15,7 @@ from .._generators.mixture import Mixture, log_gaussian
 from .._random import Random
 
 #: How far the first three parts widen the noise, over the root of the dimension. The fourth part
-#: is the uniform law, where the volume is known.
+#: is the uniform law, or what stands in for it, where the volume is known.
 _WIDENINGS = (0.0, 0.9, 3.0)
 _UNIFORM = len(_WIDENINGS)
 _SHARES = (0.86, 0.09, 0.03, 0.02)
@@ -36,6 +36,8 @@ class Draws:
     log_parts: Tensor
     #: Which points are the generator's own, and neither widened nor uniform.
     raw: Tensor
+    #: That of the law from which annealing starts, up to a constant.
+    log_reference: Tensor
 
     @property
     def log_generator(self) -> Tensor:
@@ -77,6 +79,8 @@ class Proposal:
         self._all_shares = torch.cat([(1 - around_peaks) * self.shares, around_peaks])
         #: The density is nowhere less than this.
         self.log_floor = float(self._all_shares[_UNIFORM].log()) + self._log_uniform
+        if len(geometry.free):
+            self.log_floor = -math.inf
 
     def _own(self, unit: Tensor) -> Tensor:
         """A mixture that was fitted at one place of a box has no conditions."""
@@ -88,7 +92,7 @@ class Proposal:
         if part < _UNIFORM:
             return self._mixture.attempt(n, self._own(unit), random, self._scales[part], even)[::2]
         if part == _UNIFORM or self._peaks is None:
-            return self._geometry.seeds(n, random), unit.new_ones(n, dtype=torch.bool)
+            return self._geometry.reference(n, random), unit.new_ones(n, dtype=torch.bool)
         return self._peaks.attempt(n, unit[:1, :0], random, 1.0, even)[::2]
 
     def points(
@@ -110,7 +114,7 @@ class Proposal:
             torch.stack([(log_gaussian(squares, dim, s) + rest).logsumexp(0) for s in self._scales])
             for squares, rest in self._mixture.preimages(x, self._own(unit))
         ]
-        parts = [*torch.cat(chunks, 1), x.new_full((len(x),), self._log_uniform)]
+        parts = [*torch.cat(chunks, 1), self._log_uniform + self._geometry.log_reference(x)]
         if self._peaks is not None:
             parts.append(self._peaks.log_density(x, unit[:1, :0]))
         table = torch.stack(parts)
@@ -126,7 +130,8 @@ class Proposal:
             log_proposal, log_parts = self.log_densities(x, unit)
             log_law = self._equation.log_density(x, self._equation.box.from_unit(unit))
             log_proposal = log_proposal.masked_fill(~found, math.inf)
-            chunks.append((x, log_law, log_proposal, log_parts, found & (parts == 0)))
+            raw, log_reference = found & (parts == 0), self._geometry.log_reference(x)
+            chunks.append((x, log_law, log_proposal, log_parts, raw, log_reference))
         return Draws(*(torch.cat(column) for column in zip(*chunks, strict=True)))
 
     def log_weights(self, n: int, unit: Tensor, random: Random) -> Tensor:

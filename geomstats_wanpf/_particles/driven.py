@@ -4,6 +4,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from .._budget import BudgetSpent
 from .._equation import Equation
 from .._random import Random
 from .cloud import Cloud, chain_count, memory
@@ -12,6 +13,11 @@ from .modes import Partition
 from .uniform import uniform_points
 
 _STEP_BUDGET = 1200
+#: A multiple of the points' spread at which they count as far out.
+_FAR, _N_PROBES = 100.0, 256
+#: A free walk's variance grows by 1.6 from one lag to the next.
+_STILL_SPREADING = 1.3
+_ESCAPING = "paths keep spreading, or run away"
 
 
 class DrivenPilot:
@@ -24,7 +30,43 @@ class DrivenPilot:
         self._budget = _STEP_BUDGET * max(1.0, effort)
 
     def _advance(self, x: Tensor, duration: float) -> Tensor:
-        return self._integrator.advance(x, self._conditions, 0.0, duration)
+        try:
+            x = self._integrator.advance(x, self._conditions, 0.0, duration)
+        except ValueError as error:  # Paths that blow up end in an overflow, or in tiny steps.
+            far = self._integrator.farthest > _FAR * float(x.abs().median())
+            if isinstance(error, BudgetSpent) or self._equation.geometry.is_bounded or not far:
+                raise
+            raise self._equation.no_steady_law(_ESCAPING) from error
+        if len(self._equation.geometry.free) and not x.std(0).max() < _FAR**4:
+            raise self._equation.no_steady_law(_ESCAPING)
+        return x
+
+    def _starts(self, n: int) -> Tensor:
+        geometry, start = self._equation.geometry, self._equation.start
+        even = geometry.is_bounded and not (geometry.weighted or geometry.has_boundary)
+        x = uniform_points(geometry, n, self._random) if even else geometry.seeds(n, self._random)
+        if start is not None:
+            x[::8] = start[self._random.integers(len(start), len(x[::8]))]
+        return x
+
+    def _escapes(self, before: Tensor, after: Tensor, lag: float) -> bool:
+        """Whether the points are leaving along some direction, with nothing to bring them back."""
+        geometry, centre = self._equation.geometry, before.mean(0)
+        old, new = ((x - centre).T @ (x - centre) / len(x) for x in (before, after))
+        axis = torch.linalg.eigh(new - old)[1][:, -1]
+        if axis @ new @ axis < _STILL_SPREADING * (axis @ old @ axis):
+            return False
+        along = torch.zeros_like(axis).index_copy(
+            0, geometry.free.to(axis.device), axis[geometry.free]
+        )
+        if along.norm() < 0.5 or geometry.weighted or geometry.has_boundary:
+            return True
+        # A slow law is no fault, and far enough out its drift points back in.
+        moves = (after[:_N_PROBES] - centre) @ axis
+        # The axis is a little off, so the faster directions are let settle first.
+        far = self._advance(after[:_N_PROBES] + _FAR * moves[:, None] * along, lag / 8)
+        pulls = self._equation.drift(far, self._conditions) @ along * moves.sign()
+        return bool(pulls.mean() >= -4 * pulls.std() / len(pulls) ** 0.5)
 
     def _relax(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, float, bool]:
         """Double the lag until points forget where they were; return the last two states."""
@@ -41,9 +83,11 @@ class DrivenPilot:
 
     def run(self) -> Cloud:
         geometry = self._equation.geometry
-        x = uniform_points(geometry, min(self._n_chains, 2048), self._random)
+        x = self._starts(min(self._n_chains, 2048))
         labels = torch.zeros(len(x), dtype=torch.long, device=x.device)
         before, x, duration, mixed = self._relax(x, labels)
+        if not (mixed or geometry.is_bounded) and self._escapes(before, x, duration):
+            raise self._equation.no_steady_law(_ESCAPING)
         partition, crossing_time = None, duration
         if not mixed:
             cells = Partition.around(before, geometry.dim, self._random)

@@ -20,10 +20,6 @@ ACCEPTANCE = 0.8
 _CACHE_ENTRIES = 2**17
 
 
-def flat_target(x: Tensor) -> tuple[Tensor, Tensor]:
-    return x.new_zeros(len(x)), torch.zeros_like(x)
-
-
 class Chains:
     """Points with their log densities and gradients, and a step size for each.
 

@@ -25,6 +25,10 @@ class GeneratorDraw:
 
     generator: Any
 
+    @property
+    def geometry(self) -> Geometry:
+        return self.generator.geometry
+
     def __call__(self, n: int, random: Random) -> Tensor:
         nowhere = random.uniform(1, 0)
         sizes = [min(8192, n - start) for start in range(0, n, 8192)]
@@ -33,6 +37,18 @@ class GeneratorDraw:
 
     def _as_initial(self, geometry: Geometry) -> "GeneratorDraw":
         return self
+
+
+@dataclass
+class _Converted:
+    """Draws in other inner coordinates. A file holds no such generator."""
+
+    draw: Any
+    geometry: Geometry
+    generator = None
+
+    def __call__(self, n: int, random: Random) -> Tensor:
+        return self.geometry.inward(self.draw.geometry.outward(self.draw(n, random)).flatten(1))
 
 
 def read_points(geometry: Geometry, points: Any, name: str, device: torch.device) -> Tensor:
@@ -46,7 +62,7 @@ def read_points(geometry: Geometry, points: Any, name: str, device: torch.device
             f"{name} must be shaped {geometry.shape} or (n, *{geometry.shape}); "
             f"got {tuple(x.shape)}."
         )
-    x = x.reshape(-1, geometry.size)
+    x = x.reshape(-1, geometry.outer_size)
     if not x.isfinite().all():
         raise ValueError(f"{name} holds values that are not finite.")
     off = ~geometry.holds(x)
@@ -55,6 +71,8 @@ def read_points(geometry: Geometry, points: Any, name: str, device: torch.device
             f"{name} is not on the manifold, at row {int(off.nonzero()[0])}. Project it first, "
             "for instance with adapt(space).retract."
         )
+    if geometry.coordinates:
+        return geometry.inward(x)
     settled = geometry.retract(x)
     return torch.where(norm(settled - x) < 1e-14, x, settled)
 
@@ -71,7 +89,9 @@ class Initial:
             self.kind = "uniform"
         elif hasattr(initial, "_as_initial"):
             self.kind = "sampler"
-            self.steady: GeneratorDraw = initial._as_initial(geometry)
+            self.steady = initial._as_initial(geometry)
+            if geometry.coordinates or self.steady.geometry.coordinates:
+                self.steady = _Converted(self.steady, geometry)
         elif any(hasattr(initial, name) for name in ("logpdf", "log_prob")):
             raise TypeError(
                 "initial is a distribution object. Give the function that draws n points from it, "
@@ -104,7 +124,7 @@ class Initial:
         return points
 
     def _is_density(self, random: Random) -> bool:
-        x = self._geometry.unflatten(self._geometry.seeds(_N_TRIALS, random))
+        x = self._geometry.outward(self._geometry.seeds(_N_TRIALS, random))
         try:
             plain = Call(self.source, "initial", Signature(), (), ())
             discover(plain, x, random.uniform(1, 0), Budget())

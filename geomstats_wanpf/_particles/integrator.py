@@ -24,6 +24,8 @@ class Integrator:
         self._clock: Clock | None = None
         self._step, self._steps_until_review = math.inf, 0
         self.n_steps = 0
+        #: The largest coordinate that a path had at the last review of the step.
+        self.farthest = 0.0
 
     def _at(self, conditions: Tensor, time: float) -> Tensor:
         if not self._equation.box.has_time:
@@ -37,7 +39,7 @@ class Integrator:
         largest = x.new_zeros(len(x))
         for _ in range(3):
             direction = geometry.tangent(direction + 1e-9 * self._random.normal(*x.shape), x)
-            moved = geometry.retract(x + step * direction / norm(direction))
+            moved = geometry.reflected(x, geometry.retract(x + step * direction / norm(direction)))
             direction = (self._equation.drift(moved, conditions) - drift) / step
             largest = torch.maximum(largest, norm(direction)[:, 0])
         return float(largest.quantile(0.95))
@@ -61,20 +63,28 @@ class Integrator:
             rate = max(rate, self._stiffness(x, conditions) / 0.2)
             ahead = self._noise(x, conditions, 1 / rate, self._random)
             rate = max(rate, self._stiffness(ahead, conditions) / 0.2)
+        if self._equation.has_force and self._geometry.reflects:
+            # Against a boundary the law forms a layer, which a step of the drift must not cross.
+            speeds = self._equation.drift(x, conditions).square().sum(1)
+            noise = self._equation.noise_variances(x, conditions).sum(1)
+            rate = max(rate, float((speeds / noise).median()) / 0.02)
         return 1 / rate
 
     def _transport(self, x: Tensor, conditions: Tensor, time: float, h: float) -> Tensor:
         def drift(y: Tensor, offset: float) -> Tensor:
             return self._equation.drift(y, self._at(conditions, time + offset))
 
-        retract = self._geometry.retract
+        def retract(v: Tensor) -> Tensor:
+            return self._geometry.reflected(x, self._geometry.retract(v))
+
         first = drift(x, 0.0)
         second = drift(retract(x.add(first, alpha=h / 2)), h / 2)
         third = drift(retract(x.add(second, alpha=h / 2)), h / 2)
         fourth = drift(retract(x.add(third, alpha=h)), h)
         move = (first + fourth).add(second + third, alpha=2)
         moved, found = self._geometry.settle(x.add(move, alpha=h / 6))
-        return torch.where(found[:, None], moved, x) if self._geometry.may_fail else moved
+        moved = torch.where(found[:, None], moved, x) if self._geometry.may_fail else moved
+        return self._geometry.reflected(x, moved)
 
     @torch.no_grad()
     def advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
@@ -89,6 +99,7 @@ class Integrator:
         time = start
         while stop - time > 1e-12 * stop:
             if self._steps_until_review <= 0 or time == 0:
+                self.farthest = float(x.abs().max())
                 self._step = self.step_size(x, self._at(conditions, time))
                 self._steps_until_review = min(16, 1 + self.n_steps // 4)
             if (stop - time) / self._step > _MAX_STEPS:

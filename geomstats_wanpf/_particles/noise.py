@@ -9,6 +9,8 @@ from .._calculus import dot
 from .._equation import Equation
 from .._random import Random
 
+_IN_THE_OPEN, _NEAR_BOUNDARIES = 0.25, 1.0
+
 
 def stable_times(exponent: float, n: int, random: Random) -> Tensor:
     """Draw (n, 1) values S with E exp(-u S) = exp(-u**exponent), by Kanter's formula."""
@@ -25,7 +27,7 @@ class Noise:
     def __init__(self, equation: Equation) -> None:
         self._equation, self._metric = equation, equation.metric
         self._geometry = geometry = equation.geometry
-        self._closed_form = geometry.description is not None
+        self._closed_form = geometry.description is not None and not self._metric.is_curved
         self._flat = geometry.is_torus
         random = Random(0, equation.device)
         x = geometry.seeds(max(256, min(4096, 2**20 // geometry.size)), random)
@@ -36,6 +38,12 @@ class Noise:
         bend = self._by_factor(self._metric.curvature(x))
         #: How fast curvature makes itself felt, per unit of variance.
         self.curvature_rate = max(float((bend / spread).max()), 1e-3 / geometry.length**2)
+        if geometry.reflects or len(geometry.free):
+            # Flat coordinates are scaled so that the drift, or a boundary, matters over a unit.
+            least = _NEAR_BOUNDARIES if geometry.reflects else _IN_THE_OPEN
+            flat_rate = least * float(kick.square().mean(0).max())
+            self.curvature_rate = max(float((bend / spread).max()), flat_rate)
+        self._usual_trace = float(spread.sum()) if len(geometry.free) else geometry.dim
         self._slowest_rate = float((bend / spread).min())
         self._stretch = x.new_zeros(geometry.size)
         if self._closed_form and not self._flat:
@@ -43,7 +51,7 @@ class Noise:
             # match it removes the walk's leading error.
             h = 1e-4 / self.curvature_rate
             chord = self._by_factor(geometry.flow(x, math.sqrt(h) * kick)[0] - x)
-            stretch = ((spread * h - chord) / h**2 - bend / 4) / spread
+            stretch = ((spread * h - chord) / h**2 - bend / 4) / spread * (bend > 0)
             self._stretch = stretch.repeat_interleave(torch.tensor(self._sizes, device=x.device))
 
     def _by_factor(self, v: Tensor) -> Tensor:
@@ -52,8 +60,8 @@ class Noise:
     def rate(self, x: Tensor, conditions: Tensor) -> float:
         """The rate at which noise carries a point around the manifold."""
         if self._equation.has_tensor:
-            traces = self._equation.tensor(x, conditions).diagonal(dim1=1, dim2=2).sum(1)
-            return self.curvature_rate * float(traces.quantile(0.8)) / self._geometry.dim
+            traces = self._equation.noise_variances(x, conditions).sum(1)
+            return self.curvature_rate * float(traces.quantile(0.8)) / self._usual_trace
         return self.curvature_rate * float(self._equation.variance(conditions).max())
 
     def longest_step(self, x: Tensor, conditions: Tensor) -> float:
@@ -62,6 +70,9 @@ class Noise:
         return (0.08 if second_order else 0.02) / self.rate(x, conditions)
 
     def __call__(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
+        return self._geometry.reflected(x, self._moved(x, conditions, duration, random))
+
+    def _moved(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
         equation = self._equation
         if equation.has_tensor:
             root = equation.tensor_root(x, conditions)

@@ -22,6 +22,7 @@ from .integrator import Integrator
 EARLIEST_SHARE = 1 / 20
 #: By the number of conditions: the times that a simulation records.
 _N_TIMES = {1: 96, 2: 48, 3: 24}
+_FEWEST_TIMES, _N_FEW = 16, 64
 
 
 @dataclass
@@ -76,6 +77,11 @@ class Pilots:
         if self._initial is None:
             return grid, [self._steady(place, share, random) for place in grid.unit]
         n_times = _N_TIMES[len(box)]
+        if (
+            self._count_steps(grid.unit[[0, -1]], random) < n_times / 2
+            and n_times > 2 * _FEWEST_TIMES
+        ):
+            n_times //= 2
         if share * 2**self._n_parameters >= 2:
             n_times, share = 2 * n_times, share / 2**0.5
         times = self._tensor(range(n_times + 1)) / n_times
@@ -106,6 +112,17 @@ class Pilots:
             nodes += self._in_time(stops, place, effort, random)
         return nodes
 
+    def _count_steps(self, places: Tensor, random: Random) -> int:
+        """How many steps a few paths need. A law that takes few is smooth in time."""
+        counts, box = [0], self._equation.box
+        for place in places.unique(dim=0) if places.numel() else places[:1]:
+            at = box.from_unit(torch.nn.functional.pad(place, (1, 0))[None])
+            integrator = Integrator(self._equation, random)
+            if self._initial is not None:
+                integrator.advance(self._initial.draw(_N_FEW, random), at, 0.0, box.axes[0].high)
+            counts.append(integrator.n_steps)
+        return max(counts)
+
     def _switches(self, place: Tensor) -> list[float]:
         """The times, in the unit box, at which the coefficients jump."""
         equation = self._equation
@@ -127,4 +144,5 @@ def _stride(line: list[Node], kinks: list[float]) -> int:
         return float((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
 
     allowed = max(1.5 * misfit(1), 0.003)
-    return next(s for s in (3, 2, 1) if s == 1 or (len(unit) >= 12 * s and misfit(s) <= allowed))
+    strides = [s for s in (6, 4, 3, 2) if len(unit) >= min(_FEWEST_TIMES, len(unit) // 2) * s]
+    return next((stride for stride in strides if misfit(stride) <= allowed), 1)

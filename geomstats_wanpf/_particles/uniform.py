@@ -1,29 +1,64 @@
-"""The uniform law: exact where the geometry knows it, and by long walks elsewhere."""
+"""Points of the uniform law, exact where they can be; and of any law, by long walks."""
 
+import math
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from .._errors import UnsupportedSpaceError
 from .._geometry.geometry import Geometry
 from .._random import Random
-from .hamiltonian import Chains, flat_target
+from .hamiltonian import Chains, Target
 
-_N_EXPLORERS = 1024
+N_EXPLORERS = 1024
 
 
 def uniform_points(geometry: Geometry, n: int, random: Random) -> Tensor:
-    """Draw ``n`` points from the volume measure."""
-    if geometry.log_volume is not None:
+    """Draw ``n`` points from the users' measure."""
+    plain = not (geometry.weighted or geometry.has_boundary)
+    if plain and geometry.is_bounded and geometry.log_volume is not None:
         return geometry.seeds(n, random)
-    chains = Chains(geometry, flat_target, geometry.seeds(_N_EXPLORERS, random), random)
-    n_leaps = _explore(chains)
-    chains = chains.select(random.permutation(max(n, _N_EXPLORERS))[:n] % _N_EXPLORERS)
-    for _ in range(4):
-        chains.move(n_leaps)
-    return chains.x
+
+    def refusal() -> Exception:
+        return UnsupportedSpaceError(
+            f"{geometry!r} has no uniform law, as it does not look compact: walkers on it kept "
+            "spreading. If it is bounded, rescale it to be less elongated."
+        )
+
+    def target(x: Tensor) -> tuple[Tensor, Tensor]:
+        if plain:
+            return x.new_zeros(len(x)), torch.zeros_like(x)
+        return geometry.log_measure(x).masked_fill(~geometry.usable(x), -math.inf), 0 * x
+
+    if plain and not geometry.is_bounded:
+        raise refusal()
+    return walked_points(geometry, target, geometry.seeds(N_EXPLORERS, random), n, random, refusal)
 
 
-def _explore(chains: Chains) -> int:
-    """Walk ever further until the walkers stop spreading; return a length that mixes them."""
+def reference_points(geometry: Geometry, n: int, random: Random) -> Tensor:
+    """Like `Geometry.reference`, also where the volume of a bounded factor is unknown."""
+    if geometry.log_volume is not None:
+        return geometry.reference(n, random)
+    if not len(geometry.free):
+        return uniform_points(Geometry(geometry.embedding), n, random)
+    parts = [
+        uniform_points(f, n, random) if f.is_bounded else f.seeds(n, random)
+        for f in geometry.factors
+    ]
+    return geometry.reference(n, random, torch.cat(parts, 1))
+
+
+def walked_points(
+    geometry: Geometry,
+    target: Target,
+    x: Tensor,
+    n: int,
+    random: Random,
+    refusal: Callable[[], Exception],
+) -> Tensor:
+    """Walk ever further from ``x`` until the walkers stop spreading, and return ``n`` of them."""
+    chains = Chains(geometry, target, x, random)
     for _ in range(6):
         chains.tune(chains.move(1))
     n_calm = 0
@@ -34,14 +69,12 @@ def _explore(chains: Chains) -> int:
         moved = (chains.x.mean(0) - mean).square().sum() / variance
         calm = abs(chains.x.var(0).sum() / variance - 1) < 0.1 and moved < 0.01
         n_calm = n_calm + 1 if calm else 0
-        if n_calm == 2:
-            return chains.leaps_to_cross(None, n_leaps)
-        if not variance.sqrt() < 1e4 * chains.geometry.length:
+        if n_calm == 2 or not variance.sqrt() < 1e4 * geometry.length:
             break
-    if n_calm:
-        return chains.leaps_to_cross(None, n_leaps)
-    raise UnsupportedSpaceError(
-        f"{chains.geometry!r} does not look compact: walkers on it had spread over "
-        f"{float(chains.x.var(0).sum().sqrt()):.3g} and were still spreading. Only closed, bounded "
-        "manifolds are supported; if it is bounded, rescale it to be less elongated."
-    )
+    if not n_calm:
+        raise refusal()
+    n_leaps = chains.leaps_to_cross(None, n_leaps)
+    chains = chains.select(random.permutation(max(n, len(x)))[:n] % len(x))
+    for _ in range(4):
+        chains.move(n_leaps)
+    return chains.x

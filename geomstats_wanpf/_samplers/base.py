@@ -23,8 +23,7 @@ from .._conditions import Box
 from .._errors import ConvergenceWarning
 from .._functions import PointFunction
 from .._geometry.backend import from_backend, to_backend
-from .._geometry.metrics import Metric
-from .._particles.initial import Initial, read_points
+from .._particles.initial import read_points
 from .._random import Random, Stream
 from .._state import State, check_resumable
 from .._storage.writing import write_state
@@ -34,16 +33,14 @@ from .._training.report import Report
 from .._training.result import Fit
 from .density import log_prob
 from .distribution import distribution_of
-from .drawing import draws
+from .drawing import draws, users_points
 from .expectation import Estimate, mean_at
 from .gradients import differentiable_draws
 from .problem import (
-    build_equation,
-    check_training,
     read_device,
-    read_geometry,
     read_jobs,
     read_training,
+    set_up,
 )
 
 Self = TypeVar("Self", bound="Sampler")
@@ -68,9 +65,6 @@ class Sampler(BaseEstimator):
 
     def _box(self) -> Box:
         raise NotImplementedError
-
-    def _read_initial(self, metric: Metric, device: torch.device) -> Initial | None:
-        return None
 
     @property
     def _fitted(self) -> State:
@@ -122,10 +116,9 @@ class Sampler(BaseEstimator):
         device, box = read_device(self.device), self._box()
         random = Random.from_state(self.random_state, device)
         training = read_training(self.training)
-        metric = read_geometry(self.space, self.metric)
-        check_training(training, metric.geometry, box, arguments["fractional_order"])
-        initial = self._read_initial(metric, device)
-        equation = build_equation(metric, box, device, arguments, True)
+        like = previous.metric.geometry if previous else None
+        equation, initial = set_up(arguments, box, device, True, like)
+        metric = equation.metric
         if previous is not None:
             check_resumable(previous, metric, box, training.recipe)
             random = Random(random.seed() + len(previous.history["loss"]), device)
@@ -188,9 +181,9 @@ class Sampler(BaseEstimator):
     ) -> Any:
         state, n_steps = self._fitted, whole_number(refine, "refine", 0)
         geometry = state.metric.geometry
-        n = self._request(n_samples, 8 * geometry.size)
+        n = self._request(n_samples, 8 * geometry.outer_size)
         at, random = self._conditions(t, parameters, n).detach(), self._random(random_state)
-        return to_backend(geometry.unflatten(draws(state, n, at, random, exact, n_steps)))
+        return to_backend(users_points(geometry, draws(state, n, at, random, exact, n_steps)))
 
     @in_plain_modes
     def _rsample(
@@ -202,7 +195,7 @@ class Sampler(BaseEstimator):
         at, random = self._conditions(t, parameters, n), self._random(random_state)
         self._request(n, 16 * generator.row_width(len(at) > 1))
         x, weights = differentiable_draws(state, n, at, return_weights, random)
-        x = generator.geometry.unflatten(x)
+        x = generator.geometry.outward(x)
         return (x, weights) if return_weights else x
 
     def _distribution(self, t: Any, parameters: Any, exact: Any, dtype: Any) -> Distribution:
@@ -215,7 +208,8 @@ class Sampler(BaseEstimator):
         x = read_points(geometry, points, "points", state.device)
         at = self._conditions(t, parameters, len(x))
         if getattr(points, "requires_grad", False):
-            x = x + (points - points.detach()).reshape(x.shape).to(x)
+            attached = geometry.inward(points.reshape(len(x), -1).to(x))
+            x = x + (attached - attached.detach())
         with torch.set_grad_enabled(x.requires_grad or at.requires_grad):
             values = log_prob(state, x, at)
         shape = from_backend(points, state.device).shape

@@ -40,10 +40,11 @@ def log_z(state: State, at: Tensor, feature: str) -> Tensor:
 def log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
     """The log density (n,): a Gibbs law's own, and the generator's for any other."""
     if state.not_gibbs_because:
-        return _generator_with_density(state, at).log_prob(x, state.box.to_unit(at))
+        inner = _generator_with_density(state, at).log_prob(x, state.box.to_unit(at))
+        return inner - state.metric.geometry.log_measure(x)
     equation, size = state.require_gibbs("log_prob"), x.shape[1]
     rows = torch.cat([x, at.expand(len(x), -1)], 1)
-    values = in_chunks(lambda r: equation.log_density(r[:, :size], r[:, size:]), rows)
+    values = in_chunks(lambda r: equation.own_log_density(r[:, :size], r[:, size:]), rows)
     return values - log_z(state, at, "log_prob")[:, 0]
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._calculus import for_rows
+from .._calculus import for_rows, in_chunks
+from .._geometry.geometry import Geometry
 from .._particles.refiner import Refiner
 from .._random import Random
 from .._state import State
@@ -87,6 +88,16 @@ def draws(
     return points
 
 
+@torch.no_grad()
+def users_points(geometry: Geometry, x: Tensor) -> Tensor:
+    """Convert inner points (n, N), in chunks."""
+    if geometry.coordinates is None:
+        return geometry.outward(x)
+    if not len(x):
+        return x.new_empty(0, *geometry.shape)
+    return in_chunks(geometry.outward, x, 8 * geometry.outer_size)
+
+
 @dataclass
 class CorrectedDraw:
     """The default draws of a steady sampler, as the initial law of another."""
@@ -94,6 +105,10 @@ class CorrectedDraw:
     state: State
     #: The generator alone would not do, so a file cannot hold this law.
     generator = None
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.state.metric.geometry
 
     def __call__(self, n: int, random: Random) -> Tensor:
         return draws(self.state, n, random.uniform(1, 0), random).to(random.device)

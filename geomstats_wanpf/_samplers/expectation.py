@@ -96,7 +96,7 @@ class Averager:
             self._proposal = Proposal(self._equation, correction.mixture, caution=caution)
             smooth = not correction.rough
         self._controls = None
-        if self._equation is not None and smooth:
+        if self._equation is not None and smooth and self._equation.has_weak_form:
             at = state.box.from_unit(unit)
             x, strata = self._fitting_points(at)
             self._controls = Controls(self._equation, at, x, observable(x, at), strata, random)

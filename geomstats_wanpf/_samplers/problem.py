@@ -5,18 +5,23 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._budget import Budget
 from .._checks import positive_number, require_memory
 from .._conditions import Box
-from .._equation import FUNCTION_NAMES, Equation
-from .._geometry.adapters import adapt
+from .._equation import FUNCTION_NAMES, Equation, why_not_gibbs
 from .._geometry.geometry import MAX_SIZE, MAX_SPHERE_SIZE, Geometry
-from .._geometry.metrics import Metric, read_metric
+from .._geometry.metrics import Metric
+from .._geometry.reading import metric_for
+from .._particles.initial import Initial, read_points
+from .._random import Random
+from .._start.locating import locate
 from .._test_functions.basis import check_kind
 from .._training.settings import Training
 
 MAX_TENSOR_SIZE = 64
+_N_CENTRING = 64
 #: The default of ``max_batch``: for a Gibbs law, whose function is often costly, and any other.
 _GIBBS_BATCH, _OTHER_BATCH = 1024, 8192
 #: By the number of conditions: the most nodes of a steady fit, and of one in time.
@@ -44,32 +49,80 @@ def read_jobs(n_jobs: Any) -> int | None:
     return int(n_jobs)
 
 
-def read_geometry(space: Any, metric: Any) -> Metric:
+def read_geometry(space: Any, metric: Any, for_paths: bool = True) -> Metric:
     if not isinstance(metric, str) or metric not in ("embedding", "space"):
         raise ValueError(f"metric must be 'embedding' or 'space'; got {metric!r}.")
-    embedding = adapt(space)
-    geometry = Geometry(embedding)
+    found = metric_for(space, metric == "space", for_paths)
+    geometry = found.geometry
     limit = MAX_SPHERE_SIZE if geometry.is_sphere else MAX_SIZE
     if geometry.size > limit:
         raise ValueError(
             f"Points of this space have {geometry.size:,} coordinates, past the limit of "
             f"{limit:,}. Reduce the dimension, or use a Markov chain sampler."
         )
-    return Metric(embedding, read_metric(space) if metric == "space" else None)
+    return found
+
+
+def set_up(
+    given: Mapping[str, Any],
+    box: Box,
+    device: torch.device,
+    fitting: bool,
+    like: Geometry | None = None,
+) -> tuple[Equation, Initial | None]:
+    """The equation and any initial law, in coordinates that suit the law or are ``like`` others."""
+    order = positive_number(given["fractional_order"], "fractional_order")
+    functions = {name for name in FUNCTION_NAMES if given[name] is not None}
+    gibbs = not why_not_gibbs(functions, order, box.has_time)
+    metric = read_geometry(given["space"], given["metric"], not gibbs)
+    geometry, random = metric.geometry, Random(0, device)
+    if fitting:
+        check_training(read_training(given["training"]), geometry, box, order)
+
+    def read() -> tuple[Initial | None, Tensor | None]:
+        if box.has_time:
+            return Initial(given["initial"], geometry, device), None
+        start = given["start"]
+        return None, None if start is None else read_points(geometry, start, "start", device)
+
+    (initial, start), own, budget = read(), geometry.coordinates, None
+    if own and len(own.free):
+        if like and like.coordinates and len(like.free) == len(own.free):
+            own.place(like.coordinates.centre, like.coordinates.matrix)
+        else:
+            if initial is not None and initial.kind != "uniform":
+                start = initial.draw(_N_CENTRING, random)
+            if start is not None:
+                middle = start[(start - start.mean(0)).norm(dim=1).argmin()]
+                own.place(own.unplaced(middle)[own.free], own.matrix)
+            rough = build_equation(metric, box, device, given, fitting)
+            with torch.no_grad():
+                locate(rough, own, random)
+            budget = rough.budget
+        own.located = True
+        initial, start = read()
+    equation = build_equation(metric, box, device, given, fitting, budget)
+    equation.start = start
+    return equation, initial
 
 
 def build_equation(
-    metric: Metric, box: Box, device: torch.device, given: Mapping[str, Any], fitting: bool
+    metric: Metric,
+    box: Box,
+    device: torch.device,
+    given: Mapping[str, Any],
+    fitting: bool,
+    budget: Budget | None = None,
 ) -> Equation:
     """The cap on evaluations holds only when ``fitting``."""
-    if given["diffusion"] is not None and metric.geometry.size > MAX_TENSOR_SIZE:
+    if given["diffusion"] is not None and metric.geometry.outer_size > MAX_TENSOR_SIZE:
         raise ValueError(
             f"diffusion is limited to points of {MAX_TENSOR_SIZE} coordinates, as its cost is "
-            f"cubic; these have {metric.geometry.size}. Use sigma."
+            f"cubic; these have {metric.geometry.outer_size}. Use sigma."
         )
     names = (*FUNCTION_NAMES, "sigma", "fractional_order")
     training = read_training(given["training"])
-    budget = Budget(training.max_evaluations if fitting else None, training.max_batch)
+    budget = budget or Budget(training.max_evaluations if fitting else None, training.max_batch)
     budget.n_jobs = read_jobs(given["n_jobs"])
     equation = Equation(metric, box, device, budget=budget, **{n: given[n] for n in names})
     budget.max_batch = training.max_batch or (_GIBBS_BATCH if equation.is_gibbs else _OTHER_BATCH)
@@ -86,8 +139,7 @@ def read_training(training: Any) -> Training:
     return training
 
 
-def check_training(training: Training, geometry: Geometry, box: Box, order: Any) -> None:
-    order = positive_number(order, "fractional_order")
+def check_training(training: Training, geometry: Geometry, box: Box, order: float) -> None:
     check_kind(training.test_functions, geometry, order)
     if training.recipe == "paper" and (box.parameter_names or order < 2):
         raise ValueError(

@@ -31,7 +31,6 @@ class WANPFSampler(Sampler):
     Parameters
     ----------
     space : Geomstats manifold or Embedding
-        Compact, connected and embedded.
     potential : callable, optional
         V, shaped ``(batch,)``. Alone, it gives the law ``exp(-2 V / sigma**2)``.
     log_density : callable, optional
@@ -47,8 +46,11 @@ class WANPFSampler(Sampler):
         In (0, 2]. Below 2 the noise has stable jumps; spheres and tori only.
     metric : {"embedding", "space"}
         The metric of gradients and noise: the Euclidean one, or the one that ``space`` has.
+        Hyperbolic spaces always have their own.
     parameters : dict, optional
         ``{"name": (low, high)}``. One fit then serves every value in the box.
+    start : array-like, optional
+        One or more points where the law has mass. The search looks there too.
     training : Training, optional
     device : str or torch.device, optional
     random_state : int, SeedSequence or generator, optional
@@ -79,6 +81,7 @@ class WANPFSampler(Sampler):
         fractional_order: float = 2.0,
         metric: str = "embedding",
         parameters: Mapping[str, tuple[float, float]] | None = None,
+        start: Any = None,
         training: Training | None = None,
         device: str | torch.device | None = None,
         random_state: Any = None,
@@ -94,6 +97,7 @@ class WANPFSampler(Sampler):
         self.fractional_order = fractional_order
         self.metric = metric
         self.parameters = parameters
+        self.start = start
         self.training = training
         self.device = device
         self.random_state = random_state
@@ -179,7 +183,7 @@ class WANPFSampler(Sampler):
 
     @in_plain_modes
     def log_normalizer(self, parameters: Mapping[str, Any] | None = None) -> Estimate:
-        """Estimate log Z of a Gibbs law, against the volume measure of the embedding.
+        """Estimate log Z of a Gibbs law, against ``report_.measure``.
 
         It is the mean weight of the fit's own check. If that is uncertain by more than 0.002,
         the first call draws more points. Arrays of parameter values give one estimate each.
@@ -211,7 +215,7 @@ class WANPFSampler(Sampler):
         return [name for name in object.__dir__(self) if not name.startswith("log_normalizer_")]
 
     def log_prob(self, points: Any, *, parameters: Mapping[str, Any] | None = None) -> Any:
-        """Return the normalised log density, against the embedding's volume.
+        """Return the normalised log density, against ``report_.measure``.
 
         For a Gibbs law it is your function less log Z. For any other it is the generator's
         density, which is exactly that of `sample`.
@@ -263,6 +267,6 @@ class WANPFSampler(Sampler):
         draw = (
             CorrectedDraw(state) if self.report_.corrected else GeneratorDraw(state.fit.generator)
         )
-        trial = own.unflatten(draw(16, Random(0, state.device)))
+        trial = own.outward(draw(16, Random(0, state.device)))
         read_points(geometry, trial, "initial", state.device)
         return draw

@@ -10,8 +10,6 @@ from torch.distributions import Distribution
 
 from .._checks import positive_number
 from .._conditions import Box
-from .._geometry.metrics import Metric
-from .._particles.initial import Initial
 from .._training.settings import Training
 from .base import Sampler
 from .expectation import Estimate
@@ -72,9 +70,6 @@ class TransientWANPFSampler(Sampler):
 
     def _box(self) -> Box:
         return Box(self.parameters, positive_number(self.end_time, "end_time"))
-
-    def _read_initial(self, metric: Metric, device: torch.device) -> Initial:
-        return Initial(self.initial, metric.geometry, device)
 
     def sample(
         self,

@@ -65,15 +65,19 @@ class Annealed:
     rough: bool
 
 
+def _law_at(draws: Draws, power: float) -> Tensor:
+    return power * draws.log_law + (1 - power) * draws.log_reference
+
+
 def _tempered(draws: Draws, power: float) -> Tensor:
-    return (power * draws.log_law - draws.log_proposal).nan_to_num(-math.inf, None, -math.inf)
+    return (_law_at(draws, power) - draws.log_proposal).nan_to_num(-math.inf, None, -math.inf)
 
 
 def _divergence(draws: Draws, power: float) -> float:
     """The Kullback-Leibler divergence of the fit behind the draws from the law at a power."""
     log_weights = _tempered(draws, power)
     log_z = log_mean(log_weights)[0]
-    weights, gaps = log_weights.softmax(0), power * draws.log_law - log_z - draws.log_generator
+    weights, gaps = log_weights.softmax(0), _law_at(draws, power) - log_z - draws.log_generator
     return float((weights * gaps)[weights > 0].sum())
 
 
@@ -83,7 +87,7 @@ def next_power(draws: Draws, power: float) -> float:
     It never leaps to a later good one: the modes that the climbers missed would be lost.
     """
     wanted = _KEPT_SHARE * effective_size(_tempered(draws, power))
-    finite = draws.log_law[draws.log_law.isfinite()]
+    finite = (draws.log_law - draws.log_reference)[draws.log_law.isfinite()]
     rise = 0.1 / float(finite.max() - finite.min() + 1e-300)
     while power + rise < 1:
         if effective_size(_tempered(draws, power + 1.2 * rise)) < wanted:
@@ -111,11 +115,10 @@ class Annealer:
 
     def search(self, hints: Tensor | None = None) -> tuple[Draws, Peaks]:
         """Return the scouts, and the peaks above them and above any ``hints``."""
-        x, values, steepness = self._search.scouts()
-        starts = self._search.starts(x, values, steepness)
-        peaks = self._search.climb(starts if hints is None else torch.cat([starts, hints]))
-        flat = torch.zeros_like(values)
-        return Draws(x, values, flat, flat[:, None], flat == 0), peaks
+        x, values, steepness, own = self._search.scouts()
+        starts = [self._search.starts(x, values, steepness), hints, self._equation.start]
+        peaks = self._search.climb(torch.cat([points for points in starts if points is not None]))
+        return Draws(x, values, own, own[:, None], own.isfinite(), own), peaks
 
     def run(self, hints: Tensor | None = None) -> Annealed:
         scouts, peaks = self.search(hints)
@@ -236,4 +239,4 @@ class Annealer:
 
 
 def _weighted(scouts: Draws) -> Sample:
-    return Sample(scouts.x, scouts.log_law.softmax(0))
+    return Sample(scouts.x, scouts.log_weights.softmax(0))

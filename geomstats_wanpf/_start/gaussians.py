@@ -15,10 +15,10 @@ from torch import Tensor
 from .._calculus import eye, widest_axes
 from .._charts.registry import chart_for
 from .._generators.generator import deal_into_rows
+from .._generators.lean import Link
 from .._generators.mixture import Mixture
 from .._generators.spline import Spline
 from .._generators.spread import Spread
-from .._generators.turn import Turn
 from .._geometry.geometry import Geometry
 from .._particles.modes import squared_distances
 from .._random import Random
@@ -35,6 +35,8 @@ _FEW_POINTS = 4.0
 #: Noise spreads the log eigenvalues of a covariance by up to this, times sqrt(dim / points).
 _NOISE_EDGE = 2.2
 _LEAST_VARIANCE = 1e-28
+#: At a boundary, rounds are multiplied by the first, and a fit is cut down by at most the second.
+_ROUNDS_WHEN_CUT, _MOST_CUT_OFF = 4, 8
 #: Components are in one mode if they share this much of the lighter one's points.
 _OVERLAP = 0.01
 
@@ -69,7 +71,7 @@ def _assembled(
     spreads: Tensor,
     weights: Tensor,
     spread: Spread,
-    turn: Turn | None,
+    turn: Link | None,
 ) -> Mixture:
     tables = {
         "poses": poses[:, None],
@@ -90,7 +92,7 @@ def seeded(
     geometry: Geometry,
     sample: Sample,
     cells: Tensor,
-    turn: Turn | None,
+    turn: Link | None,
     force: Callable[[Tensor], Tensor],
     random: Random,
 ) -> Mixture:
@@ -204,15 +206,27 @@ def matched(fit: Mixture, sample: Sample, shares: Tensor) -> Mixture:
     )
 
 
+def _completed(fit: Mixture, sample: Sample, random: Random) -> Sample:
+    """Add the points that a boundary has cut off, as the fit itself expects them to be."""
+    x, _, inside = fit.attempt(len(sample), _nowhere(sample.x), random, even=True)
+    weight = 1 / max(float(inside.sum()), len(x) / _MOST_CUT_OFF)
+    missing = x[~inside]
+    return Sample(
+        torch.cat([sample.x, missing]), torch.cat([sample.weights, missing[:, 0] * 0 + weight])
+    )
+
+
 def refined(fit: Mixture, sample: Sample, n_rounds: int) -> Mixture:
-    for _ in range(n_rounds):
-        fit = matched(fit, sample, responsibilities(fit, sample.x))
+    cut, random = fit.geometry.reflects, Random(0, sample.x.device)
+    for _ in range(n_rounds * (_ROUNDS_WHEN_CUT if cut else 1)):
+        whole = _completed(fit, sample, random) if cut else sample
+        fit = matched(fit, whole, responsibilities(fit, whole.x))
     return fit
 
 
 def log_likelihoods(fit: Mixture, x: Tensor) -> Tensor:
     """The log density at each point, floored so that no one point decides between fits."""
-    values = fit.log_density(x, _nowhere(x))
+    values = (fit.log_prob if fit.geometry.reflects else fit.log_density)(x, _nowhere(x))
     typical = values.nan_to_num(neginf=math.nan).nanmedian().nan_to_num(-1e300)
     return values.clamp(min=typical - 10 * math.sqrt(fit.geometry.dim + 8))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._importance.weights import NO_DENSITY
 from .._particles.modes import squared_distances
-from .._particles.uniform import uniform_points
+from .._particles.uniform import N_EXPLORERS, reference_points, walked_points
 from .._random import Random
 from .gaussians import round_gaussians
 
@@ -33,6 +34,8 @@ _NEGLIGIBLE = 30.0
 _MOST_PEAKS = 48
 #: The width at which a Gaussian in a chart is about uniform, in lengths of the manifold.
 _WIDEST = math.sqrt(2)
+#: A climber whose last step is this many lengths has found no top.
+_RUNAWAY = 1e5
 _CHUNK_ENTRIES = 2**18
 
 
@@ -73,7 +76,9 @@ class Peaks:
         """Equally weighted components, as wide as the peaks of the density to a ``power``."""
         geometry = equation.geometry
         widest = _WIDEST * geometry.length / math.sqrt(max(1, geometry.dim / 2))
-        widths = (self.widths / math.sqrt(max(power, 1e-300))).clamp(max=widest)
+        widths = (self.widths / math.sqrt(max(power, 1e-300))).minimum(
+            self.widths.clamp(min=widest)
+        )
         return round_gaussians(geometry, self.x, widths, torch.ones_like(widths) / len(self))
 
 
@@ -101,13 +106,15 @@ class Search:
         )
         return max(2, self._equation.budget.affordable(self._effort * n, 1 / 5))
 
-    def scouts(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return uniform points, their log densities, and their steepness."""
+    def scouts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return points, the law's log densities there, their steepness, and their own density."""
+        if not self._geometry.has_reference:
+            return self._walkers()
         n, found = self._count(_MOST_SCOUTS), []
         most = self._effort * _MOST_BLIND_SCOUTS * min(1, 32 / self._geometry.size)
         most = self._equation.budget.affordable(most, 1 / 2)
         while True:
-            x = uniform_points(self._geometry, n, self._random)
+            x = reference_points(self._geometry, n, self._random)
             values, slopes = self._evaluate(x)
             found.append((x, values, norm(slopes)[:, 0]))
             x, values, steepness = (torch.cat(column) for column in zip(*found, strict=True))
@@ -115,12 +122,33 @@ class Search:
             if seen or not self._equation.has_force or len(x) + n > most:
                 break
         if values.max() <= NO_DENSITY and values.max() == values.min():
+            if self._equation.start is not None:
+                return self._walkers()
             raise ValueError(
                 f"{self._equation.scalar_name} gave zero density at all {len(x):,} uniform points "
-                "that were tried. If the law lives on a smaller set than that can find, raise "
-                "Training(pilot_effort=...), or let the density fall off toward it gradually."
+                "that were tried. If the law lives on a smaller set than that can find, give "
+                "start=..., a point of that set."
             )
-        return x, values, steepness
+        return x, values, steepness, self._geometry.log_reference(x)
+
+    def _walkers(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Scouts that follow the law itself, where no even spread of points exists or finds it."""
+        equation, start = self._equation, self._equation.start
+        refusal = partial(equation.no_steady_law, "walkers under its density kept spreading")
+        if not equation.has_force:
+            raise refusal()
+        x = self._geometry.seeds(N_EXPLORERS, self._random) if start is None else start
+        x = x[equation.log_density(x, self._at) > NO_DENSITY]
+        if not len(x):
+            raise ValueError(
+                f"{equation.scalar_name} gave zero density wherever the search began. Give "
+                "start=..., a point where the law has mass."
+            )
+        tops = self.climb(x[:_N_CLIMBERS]).x
+        x = tops[torch.arange(N_EXPLORERS) % len(tops)]
+        x = walked_points(self._geometry, self._evaluate, x, _FEWEST_SCOUTS, self._random, refusal)
+        values, slopes = self._evaluate(x)
+        return x, values, norm(slopes)[:, 0], values
 
     def further_scouts(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """The best of a much larger uniform sample, or None if it would be no larger."""
@@ -129,7 +157,7 @@ class Search:
             return None
         chunk, found = max(_N_CLIMBERS, _CHUNK_ENTRIES // self._geometry.size), []
         for _ in range(max(1, n // chunk)):
-            x = self._geometry.seeds(min(n, chunk), self._random)
+            x = self._geometry.reference(min(n, chunk), self._random)
             values, slopes = self._evaluate(x)
             steepness = norm(slopes)[:, 0]
             best = torch.cat(
@@ -164,16 +192,19 @@ class Search:
         """Take each point uphill, with a step of its own, and measure the peaks that it finds."""
         length, (values, slopes) = self._geometry.length, self._evaluate(x)
         step = torch.full_like(x[:, :1], length / 8)
+        longest = length if self._geometry.is_bounded else math.inf
         # A random direction gains about half the time, and only a share of what the slope would.
         shrinking = _GROWTH ** (-2 if self._has_slopes else -0.5)
         n_climbs = _N_CLIMBS * (1 if self._has_slopes else min(self._geometry.dim, 8))
         for _ in range(self._equation.budget.affordable(n_climbs, 1 / (8 * len(x)))):
             trial = self._stepped(x, step * self._directions(x, slopes))
             new_values, new_slopes = self._evaluate(trial)
-            gains = (new_values >= values)[:, None]
+            gains = ((new_values >= values) & new_values.isfinite())[:, None]
             x, slopes = torch.where(gains, trial, x), torch.where(gains, new_slopes, slopes)
             values = torch.maximum(values, new_values)
-            step = torch.where(gains, step * _GROWTH, step * shrinking).clamp(max=length)
+            step = torch.where(gains, step * _GROWTH, step * shrinking).clamp(max=longest)
+        if step[values.argmax()] > _RUNAWAY * length or self._geometry.at_edge(x[values.argmax()]):
+            raise self._equation.no_steady_law("its density keeps rising in some direction")
         alive = values.isfinite()
         x, values = x[alive], values[alive]
         return Peaks(x, values, self._widths(x, values)).distinct(self._geometry.dim)
@@ -183,6 +214,7 @@ class Search:
         geometry, copies = self._geometry, x.repeat(_N_DIRECTIONS, 1)
         widest = _WIDEST * geometry.length / math.sqrt(geometry.dim)
         widths = torch.full_like(values, widest / 8)
+        widest = widest if geometry.is_bounded else math.inf
         for index in range(_N_WIDTH_ROUNDS):
             reach = math.sqrt(geometry.dim) * widths.repeat(_N_DIRECTIONS)[:, None]
             trial = self._stepped(copies, reach * self._directions(copies, 0 * copies))

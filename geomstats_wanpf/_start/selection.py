@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._charts.registry import chart_for
+from .._generators.lean import Link
 from .._generators.mixture import Mixture
-from .._generators.turn import Turn
 from .._geometry.geometry import Geometry
 from .._particles.modes import k_means
 from .._random import Random
@@ -62,11 +62,11 @@ class Selector:
         n_triplings = max(1.0, math.log(count / fit.n_components, 3))
         return n_triplings * gain * (_ROUGH_FACTOR if self.rough else 1)
 
-    def _fitted(self, sample: Sample, cells: Tensor, turn: Turn | None) -> Mixture:
+    def _fitted(self, sample: Sample, cells: Tensor, turn: Link | None) -> Mixture:
         fit = seeded(self._geometry, sample, cells, turn, self._force, self._random)
         return refined(fit, sample, _N_ROUNDS if fit.n_components > 1 else _N_LAST_ROUNDS)
 
-    def with_count(self, sample: Sample, count: int, turn: Turn | None) -> Mixture:
+    def with_count(self, sample: Sample, count: int, turn: Link | None) -> Mixture:
         sample = sample[: points_for(count, self._geometry.dim)]
         x = sample.x if turn is None else turn.inverse(sample.x.T[None])[0].T
         return self._fitted(sample, k_means(x, count, self._random), turn)

@@ -33,9 +33,16 @@ def tempered(
     Return None if the evaluations or the stages run out first.
     """
 
+    geometry = equation.geometry
+
     def target(x: Tensor) -> tuple[Tensor, Tensor]:
         values, slopes = equation.log_density_and_slope(x, at)
-        return power * values, power * slopes
+        if not len(geometry.free):
+            return power * values, power * slopes
+        with torch.enable_grad():
+            reference = (1 - power) * geometry.log_reference(y := x.detach().requires_grad_())
+            (pull,) = torch.autograd.grad(reference.sum(), y)
+        return power * values + reference.detach(), power * slopes + pull
 
     def move() -> bool:
         n_leaps = chains.leaps_to_cross(None, _MOST_LEAPS)
@@ -49,7 +56,7 @@ def tempered(
     cost, power = n_chains * equation.slope_cost, max(power, 1e-100)
     if equation.budget.left < 2 * cost:
         return None
-    chains = Chains(equation.geometry, target, start.draw(n_chains, random), random)
+    chains = Chains(geometry, target, start.draw(n_chains, random), random)
     chains.step = chains.step.clamp(max=float(chains.x.var(0).mean().sqrt()) / 2)
     for _ in range(_MOST_STAGES):
         if not all(move() for _ in range(_MOVES_A_STAGE)):
@@ -59,10 +66,13 @@ def tempered(
             x = torch.cat([chains.x, *snapshots[:-1]])
             return Sample(x, x.new_ones(len(x)))
         rest = chains.log_density * (1 / power - 1)
+        if len(geometry.free):
+            rest = (1 - power) * (
+                equation.log_density(chains.x, at) - geometry.log_reference(chains.x)
+            )
         share = float(flattening_power(rest, _KEPT_SHARE))
         chains = chains.select(random.resample((share * rest).softmax(0), n_chains))
         last, power = power, 1.0 if share == 1 else power + share * (1 - power)
-        chains.log_density, chains.slope = (
-            v * (power / last) for v in (chains.log_density, chains.slope)
-        )
+        rescaled = (chains.log_density * (power / last), chains.slope * (power / last))
+        chains.log_density, chains.slope = target(chains.x) if len(geometry.free) else rescaled
     return None

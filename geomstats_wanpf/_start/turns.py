@@ -1,4 +1,4 @@
-"""Finding which spheres of a product follow which other factors."""
+"""Finding which factors of a product follow which others."""
 
 import itertools
 from collections import Counter
@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from .._calculus import eye
+from .._generators.lean import Lean, Link
 from .._generators.turn import Turn
 from .._geometry.geometry import Geometry
 from .sample import Sample
 
 #: A parent must explain this share of a sphere's variance, and many times what chance would.
 _LEAST_EXPLAINED, _CHANCE = 0.02, 10.0
-_RIDGE = 1e-6
+_RIDGE, _LEAN_RIDGE = 1e-6, 1e-3
 
 
 def _regression(covariance: Tensor, own: slice, parent: slice) -> Tensor:
@@ -33,7 +34,27 @@ def _explained(covariance: Tensor, columns: list[slice]) -> Tensor:
     return table[:, :-1] / table[:, -1:]
 
 
-def find_turn(geometry: Geometry, sample: Sample) -> Turn | None:
+def find_turn(geometry: Geometry, sample: Sample) -> Link | None:
+    """Regress the free coordinates on the others, and then link the spheres."""
+    free, size = geometry.free.to(sample.x.device), geometry.size
+    if not 0 < len(free) < size:
+        return _turn_of_spheres(geometry, sample)
+    bounded = torch.ones(size, device=free.device).index_fill(0, free, 0).nonzero()[:, 0]
+    mean = sample.weights @ sample.x
+    covariance = ((sample.x - mean).T * sample.weights) @ (sample.x - mean)
+    inner, cross = covariance[bounded][:, bounded], covariance[bounded][:, free]
+    # A narrow law hardly varies along the normals, and slopes there would be wild elsewhere.
+    ridge = _LEAN_RIDGE * inner.trace() / len(inner) * eye(len(inner), inner)
+    slopes = torch.linalg.solve(inner + ridge, cross).T
+    explained = (slopes * cross.T).sum(1) / covariance.diagonal()[free]
+    if not explained.max() > max(_LEAST_EXPLAINED, _CHANCE * len(inner) / sample.effective_size):
+        return _turn_of_spheres(geometry, sample)
+    parts = (free, bounded, slopes, mean[bounded, None])
+    upright = Sample(Lean(*parts).inverse(sample.x.T[None])[0].T, sample.weights)
+    return Lean(*parts, _turn_of_spheres(geometry, upright))
+
+
+def _turn_of_spheres(geometry: Geometry, sample: Sample) -> Turn | None:
     """Link spheres of the commonest size to parents, along the tree of the strongest couplings."""
     factors = geometry.factors
     sizes = Counter(factor.size for factor in factors if factor.is_sphere)

@@ -19,6 +19,7 @@ from .._generators.version_one import VersionOneMixture
 from .._geometry.adapters import adapt, rebuild
 from .._geometry.geometry import MAX_SPHERE_SIZE, Geometry
 from .._geometry.metrics import Metric, equipped, read_metric
+from .._geometry.reading import metric_for
 from .._importance.correction import Correction
 from .._importance.normalizer import Normalizer
 from .._particles.initial import GeneratorDraw
@@ -27,7 +28,13 @@ from .._training.report import Mode, Report
 from .._training.result import Fit
 from .._training.settings import Training
 from . import container
+from .recipes import from_recipe, marks
 from .spaces import described_size, geomstats_space
+
+_OWN_SPACE = (
+    "This sampler has a space or a metric of your own, which files do not hold. Load it with "
+    "load(path, space=...)."
+)
 
 
 def read_state(path: str | os.PathLike[str], space: Any, device: torch.device) -> State:
@@ -53,6 +60,10 @@ def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _same_metric(found: Any, saved: Any) -> bool:
+    return found is not None and len(found) == len(saved) and np.allclose(found, saved, atol=0)
+
+
 class _Reader:
     def __init__(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         self._header, self._tensors = header, tensors
@@ -61,8 +72,29 @@ class _Reader:
         pairs = ((key.split("/"), tensor) for key, tensor in self._tensors.items())
         return {key[1]: tensor for key, tensor in pairs if key[0] == name}
 
+    def _charted(self, given: Any, saved: dict[str, Any]) -> tuple[Any, Metric]:
+        if given is None and saved["recipe"] is None:
+            raise ValueError(_OWN_SPACE)
+        space = from_recipe(saved["recipe"]) if given is None else given
+        metric = metric_for(space, self._header["metric"]["name"] == "space", saved["for_paths"])
+        placement, points = self._section("placement"), self._section("fingerprint")["points"]
+        geometry, own = metric.geometry, metric.geometry.coordinates
+        if own and (geometry.size, len(own.free)) == (points.shape[1], len(placement["centre"])):
+            own.place(placement["centre"], placement["matrix"])
+            own.located, found, expected = True, marks(geometry, points), placement["marks"]
+            if found.shape == expected.shape and found.allclose(expected, 1e-5, 1e-7):
+                return space, metric
+        if given is None:
+            raise ValueError(_OWN_SPACE)
+        raise ValueError(
+            "space is not the one that was fitted, or has another metric. That one has points of "
+            f"shape {self._header['space']['shape']}."
+        )
+
     def _geometry(self, space: Any) -> tuple[Any, Metric]:
         saved, metric = self._header["space"], self._header["metric"]
+        if saved.get("charted"):
+            return self._charted(space, saved["charted"])
         built_in, factors = saved["built_in"], [(s, c) for s, c in metric["factors"]]
         if built_in is not None and described_size(built_in) > MAX_SPHERE_SIZE:
             raise FileFormatError(
@@ -70,10 +102,7 @@ class _Reader:
                 "limit on memory; no release wrote it."
             )
         if space is None and built_in is None:
-            raise ValueError(
-                "This sampler is on a space of your own, which files do not hold. Load it with "
-                "load(path, space=...)."
-            )
+            raise ValueError(_OWN_SPACE)
         if space is None:
             embedding, space = rebuild(built_in), geomstats_space(built_in)
             if space is None or (metric["name"] == "space" and read_metric(space) != factors):
@@ -87,7 +116,7 @@ class _Reader:
                 f"space is not the one that was fitted, which has points of shape {saved['shape']} "
                 f"and dimension {saved['dim']}, and passes through {points[0].tolist()[:6]}."
             )
-        if metric["name"] == "space" and not np.allclose(read_metric(space), factors, atol=0):
+        if metric["name"] == "space" and not _same_metric(read_metric(space), factors):
             raise ValueError(
                 "space has another metric than the one that was fitted, whose factors have the "
                 f"scales {[scale for scale, _ in factors]}. Equip it with that one."
@@ -137,7 +166,7 @@ class _Reader:
         """The argument ``initial``, or None if it was a function."""
         saved = self._header["initial"]
         if saved["kind"] == "points":
-            return geometry.unflatten(self._section("initial")["points"])
+            return self._section("initial")["points"].reshape(-1, *geometry.shape)
         if saved["kind"] == "sampler":
             return GeneratorDraw(self._generator(saved["generator"], "initial", geometry))
         return "uniform" if saved["kind"] == "uniform" else None
@@ -158,6 +187,8 @@ class _Reader:
         if header["end_time"] is not None:
             arguments.update(end_time=header["end_time"], initial=self._initial(metric.geometry))
             missing += ["initial"] if arguments["initial"] is None else []
+        else:
+            arguments["start"] = self._section("start").get("points")
         table = self._section("normalizer").get("table")
         return State(
             arguments,

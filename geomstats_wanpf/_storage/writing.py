@@ -9,10 +9,12 @@ from torch import Tensor
 
 from .._equation import FUNCTION_NAMES
 from .._generators.generator import Generator
+from .._geometry.backend import from_backend
 from .._state import State
 from .._training.result import Fit
 from .._training.settings import Training
 from . import container
+from .recipes import marks, recipe_of
 
 
 def _generator(generator: Generator, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -39,12 +41,21 @@ def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
         return None
     header: dict[str, Any] = {"kind": state.initial.kind}
     if state.initial.points is not None:
-        tensors["initial/points"] = state.initial.points
+        tensors["initial/points"] = state.metric.geometry.outward(state.initial.points).flatten(1)
     if state.initial.kind == "sampler":
         if state.initial.steady.generator is None:
             return {"kind": "function"}
         header["generator"] = _generator(state.initial.steady.generator, "initial", tensors)
     return header
+
+
+def _charted(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
+    geometry = state.metric.geometry
+    if (own := geometry.coordinates) is None:
+        return None
+    tensors.update({"placement/centre": own.centre, "placement/matrix": own.matrix})
+    tensors["placement/marks"] = marks(geometry, state.fingerprints["points"])
+    return {"recipe": recipe_of(state.arguments["space"]), "for_paths": own.reflects}
 
 
 def write_state(state: State, path: str | os.PathLike[str]) -> None:
@@ -56,10 +67,13 @@ def write_state(state: State, path: str | os.PathLike[str]) -> None:
     functions = [
         n for n in (*FUNCTION_NAMES, "sigma") if callable(arguments[n]) or n in state.missing
     ]
+    if arguments.get("start") is not None:
+        tensors["start/points"] = from_backend(arguments["start"])
     seed = arguments["random_state"]
     header = {
         "space": {
-            "built_in": geometry.description,
+            "built_in": None if geometry.coordinates else geometry.description,
+            "charted": _charted(state, tensors),
             "shape": geometry.shape,
             "dim": geometry.dim,
         },

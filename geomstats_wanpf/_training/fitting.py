@@ -37,6 +37,8 @@ def fit_law(
     random: Random,
 ) -> Fit:
     equation.check_jumps()
+    if training.recipe == "paper" and equation.geometry.has_boundary:
+        raise ValueError("The paper's recipe needs a space with no boundary; use Training().")
     if training.recipe == "paper":
         fit = _as_in_paper(equation, initial, training, progress, resumed, random)
     elif equation.is_gibbs:
@@ -46,6 +48,7 @@ def fit_law(
         fit = PilotFitter(equation, initial, training, progress, random).run(kept)
     fit.report = replace(
         fit.report,
+        measure=equation.geometry.measure,
         n_steps=len(progress.losses),
         n_evaluations=equation.budget.n_evaluations,
         numerical_derivatives=() if fit.report.rough else equation.numerical_derivatives,

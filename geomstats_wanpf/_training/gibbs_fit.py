@@ -179,7 +179,11 @@ class GibbsFitter:
         box = self._equation.box
         raw = worst([verdict.raw for verdict in verdicts])
         gap = max(verdict.raw.largest_gap for verdict in verdicts)
-        corrected = rough or not gap <= min(tolerance, ERROR_LIMIT)
+        light = (
+            any(verdict.lacks_tails for verdict in verdicts)
+            and not self._equation.geometry.is_bounded
+        )
+        corrected = rough or light or not gap <= min(tolerance, ERROR_LIMIT)
         found = [verdict.corrected if corrected else verdict.raw for verdict in verdicts]
         finding, resolution = worst(found), max(verdict.raw.resolution for verdict in verdicts)
         heavy = max(float(beyond_cap(v.draws.log_weights).norm()) for v in verdicts)
@@ -242,5 +246,5 @@ def _modes(mixture: Mixture, verdict: Verdict) -> tuple[Mode, ...]:
         weight = min(1.0, float(weights @ inside.double()))
         error = float((scatter * (inside.double() - weight)).norm())
         heavy = weights * inside >= (weights * inside).max() / _MODE_SPAN
-        modes.append(mode_around(draws.x[heavy], weight, error))
+        modes.append(mode_around(mixture.geometry, draws.x[heavy], weight, error))
     return tuple(sorted(modes, key=lambda mode: -mode.weight))

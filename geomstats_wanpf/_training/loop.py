@@ -16,7 +16,7 @@ from .._test_functions.basis import Basis, frame_around
 from .adversary import sharpened
 from .batches import Batch
 from .progress import Progress
-from .residuals import Evaluation, Residuals, WeakLoss
+from .residuals import Evaluation, Residuals, WeakLoss, suits_parts
 from .settings import Training
 from .step import stepped
 
@@ -38,6 +38,8 @@ _FEWEST_POINTS, _MOST_ENTRIES = 32, 2**26
 _POINTS_A_WEIGHT, _AMPLE = 3, 8
 #: How far a batch may grow: with density ratios, whose evaluations are counted dear, and without.
 _MOST_GROWTH = {True: 4, False: 16}
+#: Residuals that are integrated by parts are so exact that the pilot is needed less.
+_LIGHTER_ANCHOR = 0.2
 #: Under a cap on evaluations, a batch takes at most this share of what is left.
 _BATCH_SHARE = 1 / 8
 
@@ -79,6 +81,8 @@ class _Batches:
         if equation.is_gibbs:
             self._first = min(self._first, _BATCH_SHARE * equation.budget.left / self._cost)
         self._growth = 1
+        #: Noise of this squared length leaves every mean well within the tolerance.
+        self._enough = (training.tolerance * (2 if len(equation.box) else 1)) ** 2
 
     @property
     def _size(self) -> float:
@@ -97,9 +101,16 @@ class _Batches:
     def for_step(self, mixture: Mixture) -> Evaluation:
         return self._evaluated(mixture, self._size if self._equation.is_gibbs else self._first)
 
+    def _for_means(self, mixture: Mixture, size: float) -> Evaluation:
+        equation = self._equation
+        if not suits_parts(equation, mixture):
+            return self._evaluated(mixture, size)
+        batch = Batch.draw(mixture, equation.box, self._lesson.nodes, int(size), self._random)
+        return Evaluation.by_parts(equation, mixture, batch)
+
     def _means(self, mixture: Mixture, loss: WeakLoss) -> Tensor:
         count = math.ceil(self._size / self._most)
-        means = [loss.means(self._evaluated(mixture, self._size / count)) for _ in range(count)]
+        means = [loss.means(self._for_means(mixture, self._size / count)) for _ in range(count)]
         return torch.stack(means).mean(0)
 
     def residuals(self, mixture: Mixture, loss: WeakLoss, seen: Evaluation) -> Residuals:
@@ -110,7 +121,10 @@ class _Batches:
         found = loss(seen)
         if not self._equation.is_gibbs:
             found.means = self._means(mixture, loss)
-            while found.noise_power > found.loss and self._growth < _MOST_GROWTH[False]:
+            while (
+                found.noise_power > max(found.loss, self._enough)
+                and self._growth < _MOST_GROWTH[False]
+            ):
                 found.means = (found.means + self._means(mixture, loss)) / 2
                 self._growth *= 2
         return found
@@ -137,14 +151,15 @@ def train(
     frame = frame_around(equation, lesson.points, at, random, not lesson.rough)
     count, kind = training.n_test_functions, training.test_functions
     basis = Basis.draw(equation, frame, lesson.points, count, kind, random)
+    anchor = training.anchor * (_LIGHTER_ANCHOR if suits_parts(equation, mixture) else 1)
     loss, seen, least, n_stalls = None, None, math.inf, 0
     trusted = caution = 1.0
     for step in range(progress.steps_left):
-        if seen is not None and step in _ADVERSARY_STEPS:
+        if seen is not None and step in _ADVERSARY_STEPS and equation.has_weak_form:
             basis = sharpened(basis, frame, seen, random)
-            loss = WeakLoss(equation, basis, seen, lesson.clouds, training.anchor)
+            loss = WeakLoss(equation, basis, seen, lesson.clouds, anchor)
         seen = batches.for_step(mixture)
-        loss = loss or WeakLoss(equation, basis, seen, lesson.clouds, training.anchor)
+        loss = loss or WeakLoss(equation, basis, seen, lesson.clouds, anchor)
         found = batches.residuals(mixture, loss, seen)
         small = found.loss < training.tolerance**2
         stalled = small or found.loss > _STALLED**trusted * least

@@ -48,6 +48,7 @@ class Observables:
             frame.axes[0, :_N_MARGINALS],
         )
         self.basis = Basis.draw(equation, frame, [x], _N_WAVES, "auto", random, _HIGHEST_SPREAD)
+        self._geometry, self._typical = equation.geometry, x[:1]
         self._origin = 0.0 if log_law is None else float(log_law.median())
         levels = x.new_tensor(_LEVELS).to(frame.dtype)
         self._thresholds = self._scalars(x, log_law).quantile(levels, dim=0)
@@ -69,6 +70,13 @@ class Observables:
     def _parts(self, x: Tensor, log_law: Tensor | None, tests: Tensor | None) -> dict[str, Tensor]:
         scalars = self._scalars(x, log_law)
         coordinates = (x - self._mean)[:, :_N_COORDINATES].to(self.dtype)
+        if self._geometry.weighted:  # Users' own coordinates may weigh the tails far more.
+            own = (
+                self._geometry.outward(x).flatten(1)
+                - self._geometry.outward(self._typical).flatten()
+            )
+            own = own[:, :_N_COORDINATES].nan_to_num(0.0).clamp(-1e15, 1e15)
+            coordinates = torch.cat([coordinates, own.to(self.dtype)], 1)
         return {
             "a wave or polynomial": self.basis.values(x[None])[0] if tests is None else tests,
             "a coordinate": coordinates,

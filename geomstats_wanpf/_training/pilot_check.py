@@ -28,7 +28,7 @@ class _Reference:
         few = node.cloud.draw(_N_SCALING, random)
         self.observables = Observables(equation, node.unit, few, None, random)
         self._slopes = None
-        if not equation.box.has_time:
+        if equation.has_weak_form and not equation.box.has_time:
             values, generated = self._with_controls(few)
             self._slopes = regression(generated, values, _RIDGE).to(values)
 

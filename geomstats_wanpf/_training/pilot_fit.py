@@ -39,12 +39,13 @@ _TROUBLES = {
 }
 
 
-def _modes(cloud: Cloud) -> tuple[Mode, ...]:
+def _modes(equation: Equation, cloud: Cloud) -> tuple[Mode, ...]:
     errors = cloud.weight_covariance.diagonal().clamp(min=0).sqrt().tolist()
     modes = []
     for index, weight in enumerate(cloud.mode_weights.tolist()):
         error = math.inf if cloud.trouble == "weights" else errors[index]
-        modes.append(mode_around(cloud.points[cloud.labels == index], weight, error))
+        points = cloud.points[cloud.labels == index]
+        modes.append(mode_around(equation.geometry, points, weight, error))
     return tuple(sorted(modes, key=lambda mode: -mode.weight))
 
 
@@ -88,7 +89,7 @@ def judged(
         observable=finding.observable,
         worst_at=where,
         checks=tuple((box.label(box.from_unit(f.unit)), max(f.error, f.resolution)) for f in found),
-        modes=() if box.has_time else _modes(middle.cloud),
+        modes=() if box.has_time else _modes(equation, middle.cloud),
         problems=tuple(problems),
     )
 

@@ -23,6 +23,8 @@ _ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS, _RESOLVED = 8192, 2, 6, 1 / 4
 _N_SCALING, _CHUNK = 4096, 2048
 #: The lightest and the heaviest draws that are searched for jumps.
 _N_ODD = 8
+#: On an unbounded space, far tails weigh in the moments. In logs, and as a share of the law:
+_HARDLY, _NOTICEABLE = math.log(4), 2e-4
 
 
 @dataclass
@@ -42,6 +44,13 @@ class Verdict:
     @property
     def effective_share(self) -> float:
         return float(effective_size(self.raw_log_weights)) / max(1, int(self.draws.raw.sum()))
+
+    @property
+    def lacks_tails(self) -> bool:
+        """Whether a noticeable share of the law lies where raw draws hardly go."""
+        draws = self.draws
+        excess = draws.log_law - log_mean(draws.log_weights)[0] - draws.log_generator
+        return float(draws.log_weights.softmax(0) @ (excess > _HARDLY).double()) > _NOTICEABLE
 
     @property
     def tail_index(self) -> float:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from .._geometry.geometry import Geometry
+
 #: A fit is trusted up to this estimated error, in standard deviations.
 ERROR_LIMIT = 0.03
 #: Past this error a second attempt would fail as well, so none is made.
@@ -31,10 +33,10 @@ class Mode:
     centre: tuple[float, ...]
 
 
-def mode_around(x: Tensor, weight: float, weight_error: float) -> Mode:
+def mode_around(geometry: Geometry, x: Tensor, weight: float, weight_error: float) -> Mode:
     """The mode of points (n, N), centred on the one nearest to their mean."""
     centre = x[(x - x.mean(0)).square().sum(1).argmin()]
-    return Mode(weight, weight_error, tuple(centre.tolist()))
+    return Mode(weight, weight_error, tuple(geometry.outward(centre[None]).flatten().tolist()))
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Report:
     tail_index : float or None
         The k in ``P(w > t) ~ t**(-1 / k)`` for the largest of those weights. Past 0.5, the
         generator's tails are too light for means weighted by w.
+    measure : str
+        What ``log_density``, `log_prob` and log Z refer to.
     """
 
     converged: bool = False
@@ -96,6 +100,7 @@ class Report:
     raw_error: float = math.inf
     effective_share: float | None = None
     tail_index: float | None = None
+    measure: str = "the embedding's volume"
 
     @property
     def verdict(self) -> str:
@@ -105,7 +110,7 @@ class Report:
         if not self.corrected:
             return "Draws: raw, from the generator."
         why = "the density has jumps or walls"
-        why = why if self.rough else "raw ones may be off by more than the tolerance"
+        why = why if self.rough else "raw ones may miss the tolerance, or the tails"
         return f"Draws: corrected by the density ratio, since {why}."
 
     def __str__(self) -> str:
@@ -121,6 +126,7 @@ class Report:
                 f"Weights of raw draws: effective share {self.effective_share:.3f}, tail index "
                 f"{self.tail_index:.2f}."
             )
+        lines.append(f"Densities refer to {self.measure}.")
         if self.worst_at:
             lines.append(f"Worst of {len(self.checks)} places checked: {place(self.worst_at)}.")
         if self.modes:

@@ -34,7 +34,7 @@ class Evaluation:
     """A batch, with what the user's functions say at its points."""
 
     batch: Batch
-    #: None on a rough law, which has no weak form.
+    #: None on a rough law, or within a reflecting boundary, where there is no weak form.
     operator: Operator | None
     #: Law over generator, less one, (S, D, K, m); None where the law has no known density.
     ratios: Tensor | None
@@ -46,7 +46,7 @@ class Evaluation:
         x, nodes = batch.points, batch.unit.mean(1)
         at = equation.box.from_unit(nodes)
         if not equation.is_gibbs:
-            return cls(batch, equation.operator(x, at), None)
+            return cls(batch, equation.operator(x, at) if equation.has_weak_form else None, None)
         each, operator = at.repeat_interleave(x.shape[1], 0), None
         if rough:
             log_law = equation.log_density(x.flatten(0, 1), each)
@@ -56,6 +56,21 @@ class Evaluation:
         own = torch.stack([mixture.log_density(y, u[None]) for y, u in zip(x, nodes, strict=True)])
         ratios = _ratios(log_law.reshape(own.shape) - own, batch.masses.flatten(1))
         return cls(batch, operator, ratios.reshape(batch.masses.shape))
+
+    @classmethod
+    def by_parts(cls, equation: Equation, mixture: Mixture, batch: Batch) -> Evaluation:
+        """For the means alone of a law with no ratios. They are often far less noisy this way."""
+        scores = []
+        for points, places in zip(batch.x.flatten(2, 3), batch.unit, strict=True):
+            with torch.enable_grad():
+                points = points.detach().requires_grad_()
+                pairs = zip(points, places, strict=True)
+                total = sum(mixture.log_density(y, unit[None]).sum() for y, unit in pairs)
+                total = total - equation.geometry.log_measure(points.flatten(0, 1)).sum()
+                scores.append(torch.autograd.grad(total, points)[0].flatten(0, 1))
+        at = equation.box.from_unit(batch.unit.mean(1))
+        score = torch.stack(scores).nan_to_num(0.0, 0.0, 0.0)
+        return cls(batch, equation.transport(batch.points, at, score), None)
 
     def select(self, index: slice) -> Evaluation:
         operator = None if self.operator is None else self.operator.select(index)
@@ -78,7 +93,7 @@ class Evaluation:
         layout = self.batch.masses.shape[1:]
         values = values.unflatten(1, layout)
         if generated is None:
-            return [values]
+            return [values / layout[0]]
         generated = generated.unflatten(1, layout)
         if self.batch.time_gap is None:
             return [generated, values]
@@ -90,6 +105,15 @@ class Evaluation:
 
     def features(self, basis: Basis) -> Tensor:
         return torch.cat(self.terms(*self.tested(basis)), -1)
+
+
+def suits_parts(equation: Equation, mixture: Mixture) -> bool:
+    """Whether `Evaluation.by_parts` holds and helps: in time, for one smooth component."""
+    plain = equation.order == 2 and not equation.has_tensor and equation.has_weak_form
+    smooth = (
+        mixture.n_components == 1 and mixture.chart.is_smooth and not equation.geometry.numerical
+    )
+    return plain and smooth and equation.box.has_time and equation.geometry.has_smooth_measure
 
 
 def _ratios(log_ratios: Tensor, masses: Tensor) -> Tensor:
@@ -161,7 +185,7 @@ class WeakLoss:
         root = torch.linalg.cholesky(correlation + _RIDGE * eye(scale.shape[1], scale))
         self._whitener = torch.linalg.solve_triangular(root, scale.diag_embed(), upper=False)
         self._whitener[:, count:] *= math.sqrt(
-            self._anchor * (_WEIGHT_IN_TIME if equation.box.has_time else 1)
+            self._anchor * (_WEIGHT_IN_TIME if equation.box.has_time and count else 1)
         )
         self._goal = scale.new_zeros(())
         if clouds is not None:
@@ -184,8 +208,9 @@ class WeakLoss:
         basis, totals = self._basis.select(slice(node, node + 1)), []
         chunk = max(256, min(_CHUNK_POINTS // 2, 2**20 // cloud.points.shape[1]))
         for x, weights in zip(cloud.points.split(chunk), cloud.weights.split(chunk), strict=True):
-            if self._equation.box.has_time:
-                means = [weights.to(values := basis.values(x[None])[0]) @ values] * 2
+            if self._equation.box.has_time or not self._equation.has_weak_form:
+                means = [weights.to(values := basis.values(x[None])[0]) @ values]
+                means *= 1 + self._equation.has_weak_form
             else:
                 both = basis(self._equation.operator(x[None], at))
                 means = [weights.to(part) @ part[0] for part in both[::-1]]

@@ -6,6 +6,7 @@ figure, in whichever backend is in use. ``source`` is a fitted sampler or an arr
 
 from ._evolution import animation, moments, snapshots
 from ._general import angle_pairs, diagnostics, loss, marginals
+from ._spaces import disk, ellipses, poses
 from ._sphere import density, mollweide, overview, potential, sphere
 
 __all__ = [
@@ -13,11 +14,14 @@ __all__ = [
     "animation",
     "density",
     "diagnostics",
+    "disk",
+    "ellipses",
     "loss",
     "marginals",
     "mollweide",
     "moments",
     "overview",
+    "poses",
     "potential",
     "snapshots",
     "sphere",

@@ -33,12 +33,21 @@ def _snapshot(sampler: Any, ax: Any, time: float, n_samples: int, parameters: An
         mollweide(points, ax)
     else:
         flat = points.reshape(len(points), -1)
-        reach = 1.05 * float(sampler._fitted.fingerprints["points"].norm(dim=1).max())
-        reach = 1.05 if np.abs(flat).max() <= 1 else max(reach, np.abs(flat).max())
-        ax.scatter(flat[:, 0], flat[:, 1], s=1.5, alpha=0.4, linewidths=0)
-        ax.set(
-            xlabel="coordinate 0", ylabel="coordinate 1", xlim=(-reach, reach), ylim=(-reach, reach)
+        # One frame for all times: that of the law at its start, its end and now.
+        end_time = sampler._fitted.box.axes[0].high
+        others = (
+            points_of(sampler, 500, {"t": t, "parameters": parameters})
+            for t in (end_time / 20, end_time)
         )
+        seen = np.concatenate([flat, *(other.reshape(500, -1) for other in others)])[:, :2]
+        low, high = np.quantile(seen, [0.001, 0.999], axis=0)
+        limits = np.stack([low - (high - low) / 20, high + (high - low) / 20], 1)
+        if flat.shape[1] == 1:
+            ax.hist(flat[:, 0], bins=60, range=limits[0], density=True)
+            ax.set(xlabel="coordinate 0", ylabel="density")
+        else:
+            ax.scatter(flat[:, 0], flat[:, 1], s=1.5, alpha=0.4, linewidths=0)
+            ax.set(xlabel="coordinate 0", ylabel="coordinate 1", xlim=limits[0], ylim=limits[1])
     ax.set_title(f"t = {time:.3g}")
 
 

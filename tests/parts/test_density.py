@@ -86,7 +86,7 @@ def test_derived_spaces_against_their_built_in_twins(twin):
     own = Ball((4,), 3) if len(twin.shape) == 1 else adapt(twin, closed_form=False)
     random, known = Random(0), geometry_of(twin)
     mixture = bent_mixture(geometry_of(own), 1, count=3, width=1.2)
-    assert twin.belongs(known.unflatten(mixture.draw(2000, NOWHERE, random)[0]).numpy(), 1e-8).all()
+    assert twin.belongs(known.outward(mixture.draw(2000, NOWHERE, random)[0]).numpy(), 1e-8).all()
     volume = np.exp(known.log_volume)
     assert_is_the_density(mixture, known.seeds(N // 2, random), volume / (N // 2), random)
 

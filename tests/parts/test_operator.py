@@ -5,6 +5,7 @@ import pytest
 import torch
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.nfold_manifold import NFoldManifold
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
@@ -114,7 +115,7 @@ def test_scaled_metrics():
         (S2, {"diffusion": tensor, "fractional_order": 1.5}, "isotropic"),
         (S2, {"fractional_order": 2.5}, r"\(0, 2\]"),
         (SpecialOrthogonal(3), {"fractional_order": 1.5}, "spheres and tori"),
-        (Ellipsoid(), {"metric": "space"}, "Ellipsoid, which has no metric"),
+        (Ellipsoid(), {"metric": "space"}, "Ellipsoid has no metric"),
         (S2, {"metric": "round"}, "'embedding' or 'space'"),
     ],
 )
@@ -123,8 +124,8 @@ def test_refused_operators(space, arguments, message):
         WANPFSampler(space, **arguments).fit()
 
 
-def test_an_unknown_metric_is_refused_by_name():
+def test_a_metric_with_no_inner_product_is_refused_by_name():
     space = Hypersphere(2)
-    space.equip_with_metric(type("OddMetric", (type(space.metric),), {}))
+    space.equip_with_metric(type("OddMetric", (RiemannianMetric,), {}))
     with pytest.raises(ValueError, match="OddMetric"):
         WANPFSampler(space, metric="space").fit()

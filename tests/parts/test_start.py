@@ -25,7 +25,7 @@ def even(x):
 def test_climbers_find_a_needle_with_or_without_gradients(convert):
     equation = equation_on(log_density=lambda x: 1e6 * convert(x) @ POLE)
     search = Search(equation, NOWHERE, 1.0, Random(0))
-    peaks = search.climb(search.starts(*search.scouts()))
+    peaks = search.climb(search.starts(*search.scouts()[:3]))
     assert (peaks.x[0] - POLE).norm() < 2e-3 and 3e-4 < peaks.widths[0] < 3e-3
 
 

@@ -1,0 +1,154 @@
+"""The pieces of Geomstats' spaces that are not compact, or are given in charts."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import UnsupportedSpaceError
+from .._random import Random
+from .flat import Flat
+from .methods import membership, random_points, space_method
+from .pieces.affine import Affine, Subset
+from .pieces.angles import Angle, PlaneRotation, RotationVector, Spherical
+from .pieces.convex import Correlations, Covariances, Positive, Simplex
+from .pieces.hyperbolic import Ball, HalfSpace, Hyperboloid
+from .pieces.immersed import N_KNOWN, Image, Immersed, one_sheet
+from .pieces.joined import Joined
+from .pieces.piece import Piece, Selected
+from .product import Product
+from .refusals import geomstats_names
+from .sphere import Sphere
+from .stiefel import Rotations
+
+
+def _poses(n: int) -> Piece:
+    places = torch.arange(n * (n + 1)).reshape(n, n + 1)
+    constants = torch.zeros((n + 1) ** 2, dtype=torch.float64)
+    constants[-1] = 1
+    inner = Product([Rotations(n), Flat(n)], (n * (n + 1),))
+    piece = Selected(inner, torch.cat([places[:, :n].flatten(), places[:, n]]), constants)
+    piece.measure = "Haar measure times the flat volume"
+    return piece
+
+
+def _triangles(n: int) -> Piece:
+    rows, columns = torch.tril_indices(n, n)
+    return Positive(n * n, rows * n + columns, rows == columns)
+
+
+def _has_positive_diagonal(x: Tensor) -> Tensor:
+    return (x[:, :: math.isqrt(x.shape[1]) + 1] > 0).all(1)
+
+
+def _unit_rows(space: Any) -> Piece:
+    n = space.n
+    rows, columns = torch.tril_indices(n, n)[:, 1:]
+    constants = torch.eye(1, n * n, dtype=torch.float64)[0]
+    inner = Product([Sphere(length) for length in range(2, n + 1)], (len(rows),))
+    points = random_points(space, 64)
+    whole = Selected(inner, rows * n + columns, constants)
+    return Subset(whole, _has_positive_diagonal, points)
+
+
+def _orthant(space: Any, first: int = 0) -> Piece:
+    places = torch.arange(space.dim)
+    return Positive(space.dim, places, places >= first)
+
+
+#: By the name of the Geomstats class. A closed form is only a faster way to the general result.
+_CLOSED_FORMS: dict[str, Callable[[Any], Piece]] = {
+    "SPDMatrices": lambda space: Covariances(space.n),
+    "FullRankCorrelationMatrices": lambda space: Correlations(space.n),
+    "PositiveLowerTriangularMatrices": lambda space: _triangles(space.n),
+    "PositiveReals": _orthant,
+    "DirichletDistributions": _orthant,
+    "GammaDistributions": _orthant,
+    "UnivariateNormalDistributions": lambda space: _orthant(space, 1),
+    "_SpecialEuclideanMatrices": lambda space: _poses(space.n),
+}
+#: These have no general route: their classes do not say what the space, or its measure, is.
+_ONLY_FORMS: dict[str, Callable[[Any], Piece]] = {
+    "MultinomialDistributions": lambda space: Simplex(space.dim + 1),
+    "Hyperboloid": lambda space: Hyperboloid(space.dim),
+    "PoincareBall": lambda space: Ball(space.dim),
+    "PoincareHalfSpace": lambda space: HalfSpace(space.dim),
+    "UnitNormedRowsPLTMatrices": _unit_rows,
+    "_SpecialOrthogonal2Vectors": lambda space: PlaneRotation(),
+    "_SpecialOrthogonal3Vectors": lambda space: RotationVector(),
+    "_SpecialEuclidean2Vectors": lambda space: Joined([PlaneRotation(), Affine(2)]),
+    "_SpecialEuclidean3Vectors": lambda space: Joined([RotationVector(), Affine(3)]),
+}
+
+
+def listed_piece(space: Any, name: str, closed_form: bool) -> Piece | None:
+    """The piece for one of the space's classes, if it has one."""
+    if name == "_Hypersphere" and space.intrinsic:
+        return Angle() if space.dim == 1 else Spherical()
+    build = _ONLY_FORMS.get(name) or (_CLOSED_FORMS.get(name) if closed_form else None)
+    return None if build is None else build(space)
+
+
+def flat_piece(space: Any) -> Piece | None:
+    """A space that fills an affine subspace, or an open part of one; None for any other."""
+    size, names = math.prod(space.shape), geomstats_names(space)
+    if "VectorSpace" in names and space.dim == size:
+        return Affine(size)
+    try:
+        points = random_points(space, space.dim + 64)
+    except Exception:  # The derivation that comes next explains this.
+        return None
+    whole = Affine(size) if space.dim == size else Affine.through(points)
+    if whole.inner.dim != space.dim:
+        return None
+    if "VectorSpace" in names:
+        return whole
+    belongs, y = membership(space, points), whole.inward(points)
+    scales = torch.logspace(0, 2, 4 * len(y), dtype=y.dtype)[:, None] * y.std(0)
+    probes = y.repeat(4, 1) + scales * Random(0).normal(*scales.shape)
+    # A hole may hide from the probes, so a user's own open set is always asked.
+    trusted = type(space).__module__.startswith("geomstats.") or "OpenSet" not in names
+    if trusted and membership(space, points, atol=1e-6)(whole.outward(probes)).all():
+        return whole
+    return Subset(whole.by_entries(), belongs, _members(space, belongs, points))
+
+
+def open_piece(space: Any, around: Piece) -> Piece:
+    points = random_points(space, 64)
+    belongs = membership(space, points)
+    return Subset(around, belongs, _members(space, belongs, points))
+
+
+def _members(space: Any, belongs: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    if not (inside := belongs(points)).any():
+        raise UnsupportedSpaceError(
+            f"{type(space).__name__}'s belongs refuses its own random points; mend one."
+        )
+    return points[inside]
+
+
+def immersed_piece(space: Any) -> Piece:
+    try:
+        known = random_points(space, N_KNOWN)
+    except Exception:  # The base class only raises.
+        known = None
+    trial = 0.3 + 0.4 * Random(0).uniform(8, space.dim) if known is None else known
+    immersion = space_method(space, "immersion", trial)
+    if immersion is None:
+        raise UnsupportedSpaceError(
+            f"{type(space).__name__}'s immersion fails at {trial[0].tolist()}. Mend it, or give "
+            "the class a random_point that stays in its domain."
+        )
+    belongs = membership(space, trial) if space_method(space, "belongs", trial) else None
+    known = one_sheet(immersion, space.dim, belongs) if known is None else known
+    if len(known) <= space.dim:
+        raise UnsupportedSpaceError(
+            f"No point of {type(space).__name__} was found near the origin. Give it a random_point."
+        )
+    piece = Immersed(Image(immersion, known, belongs))
+    probes = known * (1 + 20 * Random(1).normal(*known.shape))
+    return (
+        piece if belongs is None or belongs(probes).all() else Subset(piece, belongs, known[:256])
+    )

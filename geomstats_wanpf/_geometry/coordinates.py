@@ -1,0 +1,65 @@
+"""Between users' points and the inner ones, which are centred on the law and scaled to it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._calculus import eye
+from .flat import Flat
+from .pieces.piece import Piece
+
+#: Beyond this many deviations, plus the root of the dimension, a failure reads as no density.
+_FAR = 12.0
+
+
+class Coordinates:
+    """x = piece.outward(y), where the unbounded coordinates of y are centre + matrix z.
+
+    ``reflects`` says whether paths are followed, and not only a density.
+    """
+
+    def __init__(self, piece: Piece, shape: tuple[int, ...], name: str, reflects: bool) -> None:
+        self.piece, self.shape, self.name, self.reflects = piece, shape, name, reflects
+        flags = [type(leaf) is Flat for leaf in piece.inner._factors() for _ in range(leaf._size)]
+        #: The indices of the unbounded coordinates.
+        self.free = torch.tensor(flags).nonzero()[:, 0]
+        reaches = [p.reach for part, p in piece.leaves() for _ in range(part.start, part.stop)]
+        #: For each of them, the largest scale at which the space looks flat.
+        self.reaches = torch.tensor(reaches, dtype=torch.float64)[self.free]
+        #: Whether the placement is final. Until then, any point may be far from the law.
+        self.located = not len(self.free)
+        self.place(piece.anchor()[self.free], self.reaches.clamp(max=1).diag())
+
+    def place(self, centre: Tensor, matrix: Tensor) -> None:
+        self.centre, self.matrix = centre, matrix
+        self._log_det = float(torch.linalg.slogdet(matrix)[1])
+        # As maps of all the coordinates, since one product is quicker than picking some out.
+        free, identity = self.free.to(centre.device), eye(self.piece.inner._size, centre)
+        self._shift = identity[0].mul(0).index_copy(0, free, centre)
+        self._forward, self.inverse = (
+            identity.index_put((free[:, None], free), part)
+            for part in (matrix, torch.linalg.inv_ex(matrix)[0])
+        )
+
+    def mapped(self, v: Tensor, matrix: Tensor) -> Tensor:
+        return v @ matrix.to(v).T if len(self.free) else v
+
+    def unplaced(self, z: Tensor) -> Tensor:
+        return self.mapped(z, self._forward) + self._shift.to(z) if len(self.free) else z
+
+    def placed(self, y: Tensor) -> Tensor:
+        return self.mapped(y - self._shift.to(y), self.inverse)
+
+    def push(self, z: Tensor, v: Tensor) -> Tensor:
+        if self.piece.is_identity:
+            return self.mapped(v, self.inverse)
+        y = self.unplaced(z).expand(*v.shape[:-1], -1).contiguous()
+        return self.mapped(self.piece.push(y, v), self.inverse)
+
+    def log_measure(self, z: Tensor) -> Tensor:
+        return self.piece.log_volume(self.unplaced(z)) + self.piece.log_constant + self._log_det
+
+    def is_far(self, z: Tensor) -> Tensor:
+        limit = _FAR + math.sqrt(len(self.free)) if self.located else -1
+        return z[..., self.free].norm(dim=-1) > limit

@@ -1,0 +1,62 @@
+"""A metric in inner coordinates, where it need not be that of the embedding."""
+
+import torch
+from torch import Tensor
+
+from .._calculus import eye
+from .coordinates import Coordinates
+from .metrics import Metric
+
+_LARGEST_TENSOR = 12
+
+
+class CurvedMetric(Metric):
+    """The pieces' own metrics, seen through the placement of the coordinates."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        piece = coordinates.piece
+        super().__init__(piece.inner, piece.factors, coordinates)
+        self._coordinates, self._base = coordinates, Metric(piece.inner, piece.factors)
+        self._blocks = [(part, leaf) for part, leaf in piece.leaves() if leaf.curved]
+        self.is_plain, self.is_curved = False, bool(self._blocks)
+
+    def _roots(self, y: Tensor) -> list[tuple[slice, Tensor]]:
+        scale = self.inverse_scale.to(y).sqrt()
+        return [(part, scale[part, None] * leaf.root(y[..., part])) for part, leaf in self._blocks]
+
+    def power(self, v: Tensor, x: Tensor, exponent: float = 1.0) -> Tensor:
+        """The exponent 1/2 applies some root of the tensor, not the symmetric one."""
+        own = self._coordinates
+        v = own.mapped(v, own.inverse.T) if exponent == 1 else v
+        result = self._base.power(v, x, exponent)
+        for part, root in self._roots(own.unplaced(x)) if self._blocks else ():
+            column = v[..., part, None]
+            column = root @ (root.mT @ column if exponent == 1 else column)
+            result = _with_part(result, part, column[..., 0])
+        return own.mapped(result, own.inverse)
+
+    def tensor(self, x: Tensor) -> Tensor | None:
+        if not self.is_curved or x.shape[-1] > _LARGEST_TENSOR:
+            return None
+        rows = self.power(eye(x.shape[-1], x), x[..., None, :], 0.5)
+        return rows.mT @ rows
+
+    def norms(self, w: Tensor, x: Tensor) -> Tensor:
+        own, total = self._coordinates, w.new_zeros(())
+        w = own.mapped(w, own.inverse.T)
+        for part, root in self._roots(own.unplaced(x)) if self._blocks else ():
+            outer = (w[..., part, None] * w[..., None, part]).flatten(-2)
+            total = total + (root @ root.mT).to(w).flatten(-2) @ outer.mT
+            w = _with_part(w, part, 0 * w[..., part])
+        return total + self._base.norms(w, x)
+
+    def curvature(self, x: Tensor) -> Tensor:
+        own, result = self._coordinates, self._base.curvature(x)
+        for part, leaf in self._blocks:
+            found = leaf.laplacian(own.unplaced(x)[..., part]) * self.inverse_scale.to(x)[part]
+            result = _with_part(result, part, found)
+        return own.mapped(result, own.inverse)
+
+
+def _with_part(rows: Tensor, part: slice, new: Tensor) -> Tensor:
+    return torch.cat([rows[..., : part.start], new, rows[..., part.stop :]], -1)

@@ -1,0 +1,91 @@
+"""The methods of a Geomstats space, as functions of rows of torch tensors."""
+
+import threading
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._calculus import Field
+from .._foreign.dialects import as_tensor
+from .._random import Random
+from .backend import from_backend, uses_torch
+
+_GLOBAL_STREAMS = threading.Lock()
+_N_TRIALS = 7
+
+
+def random_points(space: Any, n: int) -> Tensor:
+    """Call ``random_point`` reproducibly, and put the global streams back as they were."""
+    with _GLOBAL_STREAMS, torch.random.fork_rng(devices=[]):
+        state = np.random.get_state()
+        try:
+            np.random.seed(0)
+            torch.default_generator.manual_seed(0)
+            return from_backend(space.random_point(n)).reshape(-1, int(np.prod(space.shape)))
+        finally:
+            np.random.set_state(state)
+
+
+@dataclass(frozen=True)
+class Method:
+    """Maps rows (B, N), one tensor for each argument, to rows."""
+
+    owner: Any
+    name: str
+    shape: tuple[int, ...]
+    #: Whether it has to get one point at a time.
+    looped: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def _call(self, arguments: Any) -> Tensor:
+        arrays = [a.cpu() if uses_torch() else a.detach().cpu().numpy() for a in arguments]
+        with np.errstate(all="ignore"):
+            return as_tensor(getattr(self.owner, self.name)(*arrays, **self.options), arguments[0])
+
+    def __call__(self, *rows: Tensor) -> Tensor:
+        shaped = [row.reshape(-1, *self.shape) for row in rows]
+        if self.looped:
+            return torch.stack([self._call(one).reshape(-1) for one in zip(*shaped, strict=True)])
+        return self._call(shaped).reshape(len(rows[0]), -1)
+
+    def tried(self, *trial: Tensor) -> "Method | None":
+        """The quickest form that runs on these rows and treats each by itself, if any."""
+        results = []
+        for candidate in (self, replace(self, looped=True)):
+            try:
+                results.append((candidate, candidate(*trial).double()))
+            except Exception:  # Geomstats' base classes define methods that only raise.
+                continue
+        if len(results) == 2:
+            (_, batched), (_, looped) = results
+            if not (batched.shape == looped.shape and torch.allclose(batched, looped)):
+                return results[1][0]
+        return results[0][0] if results else None
+
+
+def space_method(space: Any, name: str, points: Tensor, n_arguments: int = 1) -> Any:
+    """A method whose last argument is a point, or None if it does not run."""
+    x = points[torch.arange(_N_TRIALS) % len(points)]
+    vectors = [Random(0).normal(*x.shape)] * (n_arguments - 1)
+    return Method(space, name, tuple(space.shape)).tried(*vectors, x)
+
+
+@dataclass(frozen=True)
+class _Membership:
+    belongs: Method | None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        finite = x.isfinite().all(-1)
+        if self.belongs is None or not len(x):
+            return finite
+        return finite & self.belongs(x.nan_to_num(0.0, 0.0, 0.0)).bool().all(-1)
+
+
+def membership(space: Any, points: Tensor, **options: Any) -> Field:
+    """``belongs``, as a mask of rows. ``options`` are dropped if it does not take them."""
+    plain = space_method(space, "belongs", points)
+    chosen = plain and options and replace(plain, options=options).tried(points[:_N_TRIALS])
+    return _Membership(chosen or plain)

@@ -1,0 +1,150 @@
+"""What every piece offers, and the piece that changes nothing."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..._calculus import derivative_along, norm
+from ..embedding import Embedding
+
+#: Users' points are trusted to this relative precision.
+PRECISION = 1e-4
+
+FactorMetric = tuple[float, bool]
+
+
+class Piece:
+    """Maps points y (..., n) of an ``inner`` manifold to users' flat points x (..., size).
+
+    It also holds the space's measure, and the metric of its noise. Unless it is ``curved``, that
+    is the inner manifold's, times a constant for each of its factors.
+    """
+
+    #: What densities refer to, for the report.
+    measure = "the embedding's volume"
+    #: Whether the metric changes from place to place, so that `root` and `laplacian` give it.
+    curved = False
+    #: Whether `log_volume` is not constant.
+    weighted = False
+    #: Whether only the inner points that pass `inside` belong to the space.
+    has_boundary = False
+    #: Whether several x stand for one point, as angles do.
+    wraps = False
+    #: Whether autograd can follow `log_volume`.
+    differentiable = True
+    #: Whether x is y.
+    is_identity = False
+    #: The largest inner distance over which the piece looks flat.
+    reach = math.inf
+
+    def __init__(self, inner: Embedding, size: int) -> None:
+        self.inner, self.size = inner, size
+        self.factors: list[FactorMetric] = [(1.0, False)] * len(inner._factors())
+        self.log_constant = 0.0
+
+    def outward(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def inward(self, x: Tensor) -> Tensor:
+        """Invert `outward`. Off the space it projects, so its derivative drops normal vectors."""
+        raise NotImplementedError
+
+    def push(self, y: Tensor, v: Tensor) -> Tensor:
+        """The inner velocity of a user's vector at the point y. Both have the same batch."""
+        return derivative_along(self.inward, self.outward(y), v, None)
+
+    def pull(self, y: Tensor, v: Tensor) -> Tensor:
+        """The user's vector of an inner, tangent one."""
+        return derivative_along(self.outward, y, v, None)
+
+    def holds(self, x: Tensor) -> Tensor:
+        """Which of a user's points belong to the space."""
+        y = self.inward(x)
+        near = norm(self.outward(y) - x) <= PRECISION * norm(x) + 1e-12
+        return y.isfinite().all(-1) & (self.wraps | near[..., 0]) & self.inside(y.nan_to_num())
+
+    def log_volume(self, y: Tensor) -> Tensor:
+        """The log density (...,) of the measure against the inner volume, less `log_constant`."""
+        return y.new_zeros(y.shape[:-1])
+
+    def inside(self, y: Tensor) -> Tensor:
+        return torch.ones_like(y[..., 0], dtype=torch.bool)
+
+    def representable(self, y: Tensor) -> Tensor:
+        """Which points are far enough from the edge for floating point to tell them from it."""
+        return torch.ones_like(y[..., 0], dtype=torch.bool)
+
+    def folded(self, y: Tensor) -> Tensor:
+        """Mirror points in the boundary, if its shape is known."""
+        return y
+
+    def root(self, y: Tensor) -> Tensor:
+        """R (..., n, n), such that R R' is the inverse of a curved metric."""
+        raise NotImplementedError
+
+    def laplacian(self, y: Tensor) -> Tensor:
+        """A curved metric's Laplacian of the inner coordinates."""
+        raise NotImplementedError
+
+    def anchor(self) -> Tensor:
+        """An inner point that is well inside. Only its unbounded coordinates matter."""
+        return torch.zeros(self.inner._size, dtype=torch.float64)
+
+    def for_paths(self) -> Piece:
+        """The piece to follow paths in. They may reach a boundary that this one maps far away."""
+        return self
+
+    def leaves(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
+        """The pieces that make up this one, with their inner coordinates."""
+        yield slice(start, start + self.inner._size), self
+
+    def scaled(self, scale: float) -> Piece:
+        """The same, with its metric multiplied."""
+        twin = copy.copy(self)
+        twin.factors = [(scale * own, canonical) for own, canonical in self.factors]
+        twin.log_constant += self.inner.dim / 2 * math.log(scale)
+        return twin
+
+
+class Selected(Piece):
+    """The inner coordinates are some of the user's, at ``places``. The others are ``constants``."""
+
+    def __init__(self, inner: Embedding, places: Tensor, constants: Tensor) -> None:
+        super().__init__(inner, len(constants))
+        self._places, self._constants = places, constants
+
+    def outward(self, y: Tensor) -> Tensor:
+        x = self._constants.to(y).expand(*y.shape[:-1], -1)
+        return x.index_copy(-1, self._places.to(y.device), y)
+
+    def inward(self, x: Tensor) -> Tensor:
+        return self.inner._retract(x[..., self._places])
+
+    def push(self, y: Tensor, v: Tensor) -> Tensor:
+        return v[..., self._places]
+
+
+class Same(Piece):
+    """An embedded manifold, as it is."""
+
+    is_identity = True
+
+    def __init__(self, inner: Embedding) -> None:
+        super().__init__(inner, inner._size)
+
+    def outward(self, y: Tensor) -> Tensor:
+        return y
+
+    def inward(self, x: Tensor) -> Tensor:
+        return self.inner._retract(x)
+
+    def push(self, y: Tensor, v: Tensor) -> Tensor:
+        return v
+
+    def pull(self, y: Tensor, v: Tensor) -> Tensor:
+        return v

@@ -1,0 +1,149 @@
+"""Every manifold class of Geomstats works, or is refused for a reason. The docs agree."""
+
+import importlib
+import inspect
+import pkgutil
+import re
+from pathlib import Path
+
+import geomstats.geometry
+import numpy as np
+import pytest
+import torch
+from geomstats.geometry.euclidean import Euclidean
+
+from geomstats_wanpf import Training, UnsupportedSpaceError, adapt, load, simulate
+from geomstats_wanpf._geometry.methods import random_points
+
+from .helpers import S2, quick_fit
+
+ROOTS = {"Manifold", "ComplexManifold", "PointSet"}
+#: Parents, templates and mix-ins, which nobody builds.
+NOT_SPACES = {
+    "ComplexMatrixVectorSpace",
+    "ComplexVectorSpace",
+    "DiffeomorphicManifold",
+    "MyManifold",
+    "_Hypersphere",
+    "_SpecialEuclideanVectors",
+    "_SpecialOrthogonalVectors",
+}
+WORKS = {
+    "DiscreteCurvesStartingAtOrigin": (2, 3),
+    "DiscreteSurfaces": (np.array([[0, 1, 2]]),),
+    "Euclidean": (2,),
+    "FullRankCorrelationMatrices": (3,),
+    "FullRankMatrices": (3, 2),
+    "GeneralLinear": (2, True),
+    "Grassmannian": (3, 1),
+    "HeisenbergVectors": (),
+    "Hyperboloid": (2,),
+    "Hypersphere": (2, True),
+    "Landmarks": (Euclidean(2), 2),
+    "LowerTriangularMatrices": (2,),
+    "Matrices": (1, 2),
+    "Minkowski": (2,),
+    "NFoldManifold": (S2, 2),
+    "NullRowSumsSymmetricMatrices": (3,),
+    "OpenHemisphere": (2,),
+    "OpenHemispheresProduct": (3,),
+    "PLTUnitDiagMatrices": (3,),
+    "PoincareBall": (2,),
+    "PoincareHalfSpace": (2,),
+    "PoincarePolydisk": (2,),
+    "PositiveLowerTriangularMatrices": (2,),
+    "PositiveReals": (),
+    "PreShapeSpace": (3, 2),
+    "ProductManifold": ([Euclidean(1), S2],),
+    "SPDMatrices": (2,),
+    "SkewSymmetricMatrices": (3,),
+    "SpecialEuclideanMatricesLieAlgebra": (2,),
+    "SquareMatrices": (2,),
+    "Stiefel": (3, 2),
+    "StrictlyLowerTriangularMatrices": (3,),
+    "SymmetricHollowMatrices": (3,),
+    "SymmetricMatrices": (2,),
+    "UnitNormedRowsPLTMatrices": (3,),
+    "_SpecialEuclidean2Vectors": (),
+    "_SpecialEuclidean3Vectors": (),
+    "_SpecialEuclideanMatrices": (2,),
+    "_SpecialOrthogonal2Vectors": (),
+    "_SpecialOrthogonal3Vectors": (),
+    "_SpecialOrthogonalMatrices": (2,),
+}
+REFUSED = {
+    "ComplexMatrices": ((2, 2), "complex"),
+    "ComplexPoincareDisk": ((), "complex"),
+    "GraphSpace": ((3,), "quotient"),
+    "HPDMatrices": ((2,), "complex"),
+    "Hermitian": ((2,), "complex"),
+    "HermitianMatrices": ((2,), "complex"),
+    "HilbertSphere": ((np.linspace(0, 1, 5),), "infinite"),
+    "KleinBottle": ((), "quotient"),
+    "ProductHPDMatricesAndSiegelDisks": ((2, 2), "complex"),
+    "ProductPositiveRealsAndComplexPoincareDisks": ((2,), "complex"),
+    "RankKPSDMatrices": ((3, 2), "quotient"),
+    "Siegel": ((2,), "complex"),
+    "Spider": ((3,), "stratified"),
+    "TangentBundle": ((S2,), "no embedding"),
+    "TreeSpace": ((4,), "stratified"),
+    "WaldSpace": ((3,), "stratified"),
+}
+
+
+def manifold_classes():
+    found = {}
+    for listed in pkgutil.walk_packages(geomstats.geometry.__path__, "geomstats.geometry."):
+        for name, kind in inspect.getmembers(importlib.import_module(listed.name), inspect.isclass):
+            is_space = kind.__module__ == listed.name and ROOTS & {k.__name__ for k in kind.__mro__}
+            if is_space and not inspect.isabstract(kind) and name not in NOT_SPACES:
+                found[name] = kind
+    return found
+
+
+CLASSES = manifold_classes()
+
+
+def test_every_class_has_one_outcome_and_the_docs_give_it():
+    assert sorted(CLASSES) == sorted([*WORKS, *REFUSED])
+    page = (Path(__file__).parents[1] / "docs/spaces.md").read_text(encoding="utf-8")
+    outcomes = {}
+    for row in re.findall(r"^\| (`.*?) \| (.*) \|$", page, re.MULTILINE):
+        for name in re.findall(r"`(\w+)`", row[0]):
+            outcomes[name] = row[1].startswith("refused")
+    for name in CLASSES:
+        public = re.sub(r"^_(Special[A-Z][a-z]+).*", r"\1", name)
+        assert outcomes[public] == (name in REFUSED), name
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_refused(name):
+    arguments, reason = REFUSED[name]
+    with pytest.raises(UnsupportedSpaceError, match=reason) as caught:
+        quick_fit(CLASSES[name](*arguments))
+    assert name in str(caught.value)
+
+
+@pytest.mark.parametrize("name", WORKS)
+def test_works(name, tmp_path):
+    """A narrow, round law around a point has a mean squared distance of dim times its variance."""
+    space, width = CLASSES[name](*WORKS[name]), 0.003
+    points = random_points(space, 16)
+    centre, dim = points[(points - points.mean(0)).norm(dim=1).argmin()], adapt(space).dim
+
+    def log_density(x):
+        return -(x.flatten(1) - centre).square().sum(1) / (2 * width**2)
+
+    start, thrifty = centre.reshape(space.shape), Training(n_steps=0, pilot_effort=0.2)
+    sampler = quick_fit(space, log_density=log_density, start=start, training=thrifty)
+    x = sampler.sample(2000, exact=True, random_state=0)
+    assert -2 * log_density(torch.tensor(x)).mean() == pytest.approx(dim, rel=0.12)
+    paths = simulate(space, initial=start, times=0.02, n_paths=20, random_state=0)[:, 0]
+    if name != "Hypersphere":  # Geomstats' intrinsic sphere refuses its own points.
+        assert np.all(space.belongs(x)) and np.all(space.belongs(paths))
+    sampler.save(tmp_path / "law")
+    try:
+        again = load(tmp_path / "law", log_density=log_density)
+    except ValueError:
+        again = load(tmp_path / "law", space, log_density=log_density)
+    assert np.array_equal(x, again.sample(2000, exact=True, random_state=0))
