@@ -19,9 +19,22 @@ def sphere_grid(n):
     return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
 
 
-def compare(names, ours, exact):
+def metropolis(log_density, start, step, n_chains=500, n_steps=1000):
+    """Random-walk chains in a vector space, less their first quarter."""
+    rng, x = np.random.default_rng(0), np.tile(start, (n_chains, 1))
+    values, kept = np.asarray(log_density(x)), []
+    for _ in range(n_steps):
+        moved = x + step * rng.normal(size=x.shape)
+        new_values = np.asarray(log_density(moved))
+        accept = new_values - values > -rng.exponential(size=n_chains)
+        x, values = np.where(accept[:, None], moved, x), np.where(accept, new_values, values)
+        kept.append(x)
+    return np.concatenate(kept[n_steps // 4 :])
+
+
+def compare(names, ours, exact, source="exact"):
     """Print our values beside the exact ones, and return the largest gap."""
-    print(f"{'':<16}{'ours':>12}{'exact':>12}")
+    print(f"{'':<16}{'ours':>12}{source:>12}")
     for name, a, b in zip(names, ours, exact, strict=True):
         print(f"{name:<16}{a:>12.6f}{b:>12.6f}")
     return float(np.abs(np.subtract(ours, exact)).max())

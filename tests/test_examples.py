@@ -11,6 +11,9 @@ LIMITS = {
     "double_well": 0.003,
     "heat_on_rotations": 0.01,
     "inverse_shear": 3,
+    "karate": 0.02,
+    "mean_correlation": 0.004,
+    "mean_rotation_vector": 0.01,
     "nanomagnet": 0.01,
     "own_surface": 0.008,
     "registration": 0.015,
@@ -19,11 +22,15 @@ LIMITS = {
     "rotation_posterior": 0.005,
     "shear_start_up": 0.005,
 }
+SMALLER = {"karate": [8]}
 
 
 @pytest.mark.parametrize(
     "name", [m.name for m in pkgutil.iter_modules(examples.__path__) if m.name != "pyro_prior"]
 )
 def test_example(name, tmp_path):
-    assert importlib.import_module(f"examples.{name}").main(tmp_path) < LIMITS[name]
+    assert (
+        importlib.import_module(f"examples.{name}").main(tmp_path, *SMALLER.get(name, ()))
+        < LIMITS[name]
+    )
     assert (tmp_path / f"{name}.png").stat().st_size > 5000
