@@ -16,6 +16,7 @@ from ._geometry.metrics import Metric
 from ._importance.correction import Correction
 from ._importance.normalizer import Normalizer
 from ._importance.planning import correction_of
+from ._importance.stepping import Stepping
 from ._particles.initial import Initial
 from ._random import Random, Stream
 from ._training.fitting import stand_in
@@ -77,9 +78,14 @@ class State:
             )
         return self.require_equation(feature)
 
-    def correction(self, feature: str) -> Correction:
+    def corrected_equation(self, feature: str) -> Equation:
+        """The equation, if its draws can be corrected. A cascade's always can."""
+        stepped = isinstance(self.fit.correction, Stepping)
+        return self.require_equation(feature) if stepped else self.require_gibbs(feature)
+
+    def correction(self, feature: str) -> Correction | Stepping:
         """What makes draws exact. An interrupted fit, or a file of format 1, gets it here."""
-        equation, fit = self.require_gibbs(feature), self.fit
+        equation, fit = self.corrected_equation(feature), self.fit
         if fit.correction is None:
             random = Random(self.seed, self.device)
             if isinstance(fit.generator, Mixture):

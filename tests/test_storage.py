@@ -11,6 +11,7 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
 
 from benchmarks import exact
+from benchmarks.coupled_problems import COUPLED
 from benchmarks.spaces import Ellipsoid, torus
 from benchmarks.steady_problems import PROBLEMS, unit_vectors
 from geomstats_wanpf import FileFormatError, Training, load
@@ -177,6 +178,8 @@ RELEASED = {
     "v2_high_dimension": ({}, {"exact": False}),
     "v2_covariances": ({}, {"exact": False}),
     "v2_poses": ({}, {"exact": False}),
+    "v2_lattice": ({}, {}),
+    "v2_gas": ({"log_density": COUPLED["gas on S2"](12).arguments["log_density"]}, {}),
     "v2_surface": ({"space": Ellipsoid()}, {"exact": False}),
     "v2_transient": ({}, {"t": 0.7, "parameters": {"noise": 0.9}}),
 }

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calculus import dot, norm
+from .._calculus import dot
 from .embedding import Embedding
 
 
@@ -38,7 +38,7 @@ class Sphere(Embedding):
         return dot(w, w).mT - (x.to(w.dtype) @ w.mT).square()
 
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        speed = norm(v).clamp(min=1e-150)
+        speed = dot(v, v).sqrt().clamp(min=1e-150)
         cos, sin = speed.cos(), speed.sin()
         moved = self.retract(torch.addcmul(cos * x, sin / speed, v))
         return moved, torch.addcmul(cos * v, -speed * sin, x), None

@@ -83,13 +83,24 @@ class Correction:
     ) -> Tensor:
         """Return n points of ``draw(n, at)``, drawn again wherever the density is zero."""
         floor = self.normalizer(equation.box.to_unit(at))[:, 0].expand(n) - VANISHING
-        x, rows, patience = draw(n, at), torch.arange(n, device=at.device), _Patience()
-        while True:
-            outside = ~(equation.log_density(x[rows], for_rows(at, rows)) > floor[rows])
-            patience.wait(not outside.all())
-            if not len(rows := rows[outside]):
-                return x
-            x[rows] = draw(len(rows), for_rows(at, rows))
+        return draws_inside(draw, n, equation, at, floor)
+
+    def refined(self, equation: Equation, random: Random) -> Normalizer:
+        """log Z from more draws."""
+        return Normalizer.refined(Proposal(equation, self.mixture), len(equation.box), random)
+
+
+def draws_inside(
+    draw: Callable[[int, Tensor], Tensor], n: int, equation: Equation, at: Tensor, floor: Tensor
+) -> Tensor:
+    """Draw again wherever the log density is not above its ``floor`` (n,)."""
+    x, rows, patience = draw(n, at), torch.arange(n, device=at.device), _Patience()
+    while True:
+        outside = ~(equation.log_density(x[rows], for_rows(at, rows)) > floor[rows])
+        patience.wait(not outside.all())
+        if not len(rows := rows[outside]):
+            return x
+        x[rows] = draw(len(rows), for_rows(at, rows))
 
 
 class _Patience:

@@ -26,6 +26,9 @@ class Chains:
     ``divisible`` says that the target may be called on some of the rows alone.
     """
 
+    #: Any limit on how much a leap changes an entry of the velocity, which has unit variance.
+    hardest: float | None = None
+
     def __init__(
         self,
         geometry: Geometry,
@@ -60,15 +63,22 @@ class Chains:
         velocity = geometry.tangent(self.random.normal(*x.shape), x)
         energy = dot(velocity, velocity)[:, 0] / 2 - self.log_density
         valid = torch.ones(len(x), dtype=torch.bool, device=x.device)
-        kick, shift = step.square(), velocity * step
+        shift = velocity * step
+
+        def kick(share: float) -> Tensor:
+            # Any force keeps the step exact. A tamed one frees points from a singularity.
+            push = geometry.tangent(slope, x) * step
+            if self.hardest is not None:
+                push = geometry.tangent(push.clamp_(-self.hardest, self.hardest), x)
+            return torch.addcmul(shift, step, push, value=share)
+
         for leap in range(n_leaps):
-            shift = torch.addcmul(shift, kick, slope, value=1.0 if leap else 0.5)
-            x, shift, reversible = geometry.flow(x, geometry.tangent(shift, x))
+            x, shift, reversible = geometry.flow(x, kick(1.0 if leap else 0.5))
             valid = valid if reversible is None else valid & reversible
             if leap == n_leaps - 1:
                 x = geometry.polish(x)
             log_density, slope = self.target(x)
-        shift = geometry.tangent(torch.addcmul(shift, kick, slope, value=0.5), x)
+        shift = kick(0.5)
         change = energy - (dot(shift, shift) / step.square())[:, 0] / 2 + log_density
         self.x, self.log_density, self.slope = x, log_density, slope
         return torch.where(valid, change.clamp(max=0).exp().nan_to_num(0.0), 0.0)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._calculus import in_chunks
 from .._errors import ConvergenceWarning, NotGibbsError
+from .._generators.cascade import Cascade
 from .._generators.mixture import Mixture
 from .._importance.normalizer import goal_for
-from .._importance.proposal import Proposal
 from .._random import Random
 from .._state import State
 
@@ -19,12 +19,14 @@ _LOG_Z_DOUBT = 0.05
 
 def log_z(state: State, at: Tensor, feature: str) -> Tensor:
     """Return (n, 2): log Z of a Gibbs law, and its standard error."""
+    if state.not_gibbs_because:
+        state.require_gibbs(feature)
     if state.normalizer is None:
         correction = state.correction(feature)
         normalizer, n_axes = correction.normalizer, len(state.box)
         if not normalizer.table[:, 1].max() <= goal_for(n_axes):
-            proposal = Proposal(state.require_gibbs(feature), correction.mixture)
-            normalizer = normalizer.refined(proposal, n_axes, Random(state.seed + 1, state.device))
+            random = Random(state.seed + 1, state.device)
+            normalizer = correction.refined(state.require_gibbs(feature), random)
         state.normalizer = normalizer
     found = state.normalizer(state.box.to_unit(at))
     if not (found[:, 1] <= _LOG_Z_DOUBT).all():
@@ -48,15 +50,23 @@ def log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
     return values - log_z(state, at, "log_prob")[:, 0]
 
 
-def _generator_with_density(state: State, at: Tensor) -> Mixture:
+def _generator_with_density(state: State, at: Tensor) -> Mixture | Cascade:
     generator, initial = state.fit.generator, state.initial
-    if not isinstance(generator, Mixture):
+    if not isinstance(generator, Mixture | Cascade):
         origin, mend = "a file of format 1", "Call fit(resume=True), which gives it one."
         if generator.kind == "paper":
             origin, mend = "the paper's recipe", "Fit with the default Training()."
         raise NotGibbsError(
             f"This equation has {state.not_gibbs_because}, so log_prob is the generator's "
             f"density, and a generator from {origin} has none. {mend}"
+        )
+    if state.fit.report.corrected:
+        warnings.warn(
+            "log_prob is the density of the raw draws, which are off by "
+            f"{state.fit.report.raw_error:.3f} standard deviations. The corrected ones have no "
+            "known density.",
+            ConvergenceWarning,
+            stacklevel=6,
         )
     if initial is not None and initial.kind in ("points", "function") and not at[:, 0].all():
         raise ValueError(

@@ -68,6 +68,7 @@ def draws(
         raise ValueError(f"exact must be None, True or False; got {exact!r}.")
     feature = "exact=True" if exact else "Sampling this law, whose draws are corrected,"
     if n_steps:  # A correction that is made late may find the law rough, and so change the report.
+        state.require_gibbs("refine")
         state.correction("refine")
     corrected = _corrected_by_default(state) if exact is None else exact
     correction = state.correction(feature) if corrected else None
@@ -77,7 +78,7 @@ def draws(
     if not n:
         return points
     if correction is not None:
-        correction.fill(points, state.require_gibbs(feature), at, random)
+        correction.fill(points, state.corrected_equation(feature), at, random)
     else:
         chunk = max(64, _CHUNK_ENTRIES // generator.row_width(len(at) > 1))
         for rows in (slice(start, start + chunk) for start in range(0, n, chunk)):

@@ -14,10 +14,11 @@ from .._calculus import eye
 from .._generators.mixture import Mixture
 from .._generators.strata import stratified
 from .._importance.proposal import Proposal
+from .._importance.stepping import Stepping
 from .._random import Random
 from .._state import State
 from .._test_functions.controls import Controls
-from .drawing import raw_draws
+from .drawing import draws, raw_draws
 
 Observable = Callable[[Tensor, Tensor], Tensor]
 #: Points, and their log weights at each of the places that are asked for.
@@ -89,8 +90,14 @@ class Averager:
         self._state, self._observable, self._unit, self._random = state, observable, unit, random
         self._equation = None if state.box.has_time else state.require_equation("expectation")
         self._proposal, smooth = None, True
-        if self._equation is not None and self._equation.is_gibbs:
-            correction = state.correction("expectation")
+        gibbs = self._equation is not None and self._equation.is_gibbs
+        correction = state.correction("expectation") if gibbs else state.fit.correction
+        #: Whether the points are the default draws, as they are for a cascade.
+        self._plain = isinstance(correction, Stepping)
+        if isinstance(correction, Stepping):
+            # Nobody has looked for jumps in a Gibbs law that the cascade does not match.
+            smooth = not (gibbs and state.fit.report.corrected)
+        elif self._equation is not None and correction is not None:
             report = state.fit.report
             caution = _CAUTION if report.converged and not report.corrected else 1.0
             self._proposal = Proposal(self._equation, correction.mixture, caution=caution)
@@ -121,12 +128,20 @@ class Averager:
             _CHUNK_POINTS,
             max(64, _CHUNK_ENTRIES // state.metric.geometry.size),
         )
+        if self._plain:
+            count = math.ceil(n / size)
+            for rounds in torch.arange(count).split(
+                max(1, 8 * _CHUNK_ENTRIES // (size * state.metric.geometry.size))
+            ):
+                points = draws(state, len(rounds) * size, unit, self._random).to(unit)
+                yield from ([(x, x.new_zeros(size))] for x in points.split(size))
+            return
         for _ in range(math.ceil(n / size)):
             if self._proposal is not None and self._equation is not None:
-                draws = self._proposal.draw(size, unit, self._random)
+                found = self._proposal.draw(size, unit, self._random)
                 nearby = [state.box.from_unit(place) for place in places[1:]]
-                laws = [draws.log_law, *(self._equation.log_density(draws.x, c) for c in nearby)]
-                yield [(draws.x, log_law - draws.log_proposal) for log_law in laws]
+                laws = [found.log_law, *(self._equation.log_density(found.x, c) for c in nearby)]
+                yield [(found.x, log_law - found.log_proposal) for log_law in laws]
                 continue
             seed = self._random.seed()
             pairs = (

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._calculus import norm
 from .._conditions import Box
 from .._errors import FileFormatError
+from .._generators.cascade import Cascade
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
@@ -22,7 +23,10 @@ from .._geometry.metrics import Metric, equipped, read_metric
 from .._geometry.reading import metric_for
 from .._importance.correction import Correction
 from .._importance.normalizer import Normalizer
+from .._importance.stepping import Stepping
 from .._particles.initial import GeneratorDraw
+from .._particles.symmetries import Symmetries
+from .._particles.walker import Stride
 from .._state import State
 from .._training.report import Mode, Report
 from .._training.result import Fit
@@ -135,14 +139,34 @@ class _Reader:
             )
         if header["kind"] == VersionOneMixture.kind:
             return VersionOneMixture(geometry, Spline(header["intervals"]), self._section(section))
+        if header["kind"] == Cascade.kind:
+            return Cascade.restored(geometry, header, self._section(section))
         return Mixture.restored(geometry, header, self._section(section))
 
-    def _correction(self, generator: Generator) -> Correction | None:
+    def _stepping(self, cascade: Cascade, saved: dict[str, Any]) -> Stepping:
+        tensors = self._section("correction")
+        return Stepping(
+            cascade,
+            Normalizer(tensors["normalizer"]),
+            stride=Stride(**saved["stride"]),
+            symmetries=Symmetries(cascade.geometry, tensors["turns"], saved["blocks"]),
+            guide=tensors.get("guide"),
+            solution=tensors.get("solution"),
+            **{
+                name: saved[name]
+                for name in ("rough", "log_bound", "n_steps", "sharpness", "n_climbs")
+            },
+        )
+
+    def _correction(self, generator: Generator) -> Correction | Stepping | None:
         if (saved := self._header["correction"]) is None:
             return None
+        if "stand_in" in saved:
+            generator = self._generator(saved["stand_in"], "stand_in", generator.geometry)
+        if isinstance(generator, Cascade):
+            return self._stepping(generator, saved)
         if not isinstance(generator, Mixture):
-            tensors = self._section("stand_in")
-            generator = Mixture.restored(generator.geometry, saved["stand_in"], tensors)
+            raise KeyError("stand_in")
         shares, table = (self._section("correction")[name] for name in ("shares", "normalizer"))
         return Correction(
             generator,

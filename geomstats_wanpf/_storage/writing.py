@@ -10,6 +10,7 @@ from torch import Tensor
 from .._equation import FUNCTION_NAMES
 from .._generators.generator import Generator
 from .._geometry.backend import from_backend
+from .._importance.stepping import Stepping
 from .._state import State
 from .._training.result import Fit
 from .._training.settings import Training
@@ -23,10 +24,27 @@ def _generator(generator: Generator, prefix: str, tensors: dict[str, Tensor]) ->
     return {"kind": generator.kind, **settings}
 
 
+def _stepping(
+    stepping: Stepping, generator: Generator, tensors: dict[str, Tensor]
+) -> dict[str, Any]:
+    tensors["correction/turns"] = stepping.symmetries.turns
+    for name, weights in (("guide", stepping.guide), ("solution", stepping.solution)):
+        if weights is not None:
+            tensors[f"correction/{name}"] = weights.clone()
+    names = ("rough", "log_bound", "n_steps", "sharpness", "n_climbs")
+    header = {name: getattr(stepping, name) for name in names}
+    header.update(stride=asdict(stepping.stride), blocks=stepping.symmetries.blocks)
+    if stepping.cascade is not generator:
+        header["stand_in"] = _generator(stepping.cascade, "stand_in", tensors)
+    return header
+
+
 def _correction(fit: Fit, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
     if (correction := fit.correction) is None:
         return None
     tensors["correction/normalizer"] = correction.normalizer.table
+    if isinstance(correction, Stepping):
+        return _stepping(correction, fit.generator, tensors)
     tensors["correction/shares"] = correction.shares
     header = {
         name: getattr(correction, name) for name in ("rough", "log_bound", "log_cap", "excess")

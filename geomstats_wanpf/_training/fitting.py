@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 
 from .._equation import Equation
+from .._generators.frames import Frames
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
 from .._importance.correction import Correction
+from .._importance.stepping import Stepping
 from .._particles.cloud import Cloud, chain_count
 from .._particles.initial import Initial
 from .._particles.pilots import Node, Pilots
+from .._particles.symmetries import free_turns
 from .._random import Random
+from .cascade_fit import CascadeFitter
+from .cascade_training import slope_of_law
 from .gibbs_fit import GibbsFitter
 from .paper import train_as_in_paper
 from .pilot_fit import PilotFitter, judged
@@ -25,6 +31,9 @@ from .settings import Training
 
 #: Exact draws that check the paper's recipe, for each chain that a pilot would run.
 _DRAWS_A_CHAIN = 4
+#: Up to this dimension, a mixture follows any couplings, and it needs no correction.
+_SMALL_DIM = 8
+_FEWEST_SITES = 3
 
 
 @torch.no_grad()
@@ -41,11 +50,8 @@ def fit_law(
         raise ValueError("The paper's recipe needs a space with no boundary; use Training().")
     if training.recipe == "paper":
         fit = _as_in_paper(equation, initial, training, progress, resumed, random)
-    elif equation.is_gibbs:
-        fit = GibbsFitter(equation, training, progress, random).run(resumed)
     else:
-        kept = resumed if isinstance(resumed, Mixture) else None
-        fit = PilotFitter(equation, initial, training, progress, random).run(kept)
+        fit = _by_default(equation, initial, training, progress, resumed, random)
     fit.report = replace(
         fit.report,
         measure=equation.geometry.measure,
@@ -56,13 +62,66 @@ def fit_law(
     return fit
 
 
+def _allows_cascade(equation: Equation) -> bool:
+    geometry = equation.geometry
+    known = geometry.log_volume is not None and not geometry.has_boundary
+    return known and not len(equation.box) and (equation.is_gibbs or geometry.is_bounded)
+
+
+def _suits_cascade(equation: Equation, random: Random) -> bool:
+    """Whether factors are many, or a few that turn together, which Gaussians would have to tile."""
+    geometry = equation.geometry
+    n_sites = sum(Frames.of(factor) is not None for factor in geometry.factors)
+    if n_sites < _FEWEST_SITES or not _allows_cascade(equation):
+        return False
+    if geometry.dim > _SMALL_DIM:
+        return True
+    force = partial(slope_of_law, equation)
+    return equation.is_gibbs and bool(free_turns(geometry, force, random).numel())
+
+
+def _by_default(
+    equation: Equation,
+    initial: Initial | None,
+    training: Training,
+    progress: Progress,
+    resumed: Generator | None,
+    random: Random,
+) -> Fit:
+    """Fit the generator that suits the law; if it fails, the other one, where that has a chance."""
+    kept, dim = resumed if isinstance(resumed, Mixture) else None, equation.geometry.dim
+
+    def mixture() -> Fit:
+        if equation.is_gibbs:
+            return GibbsFitter(equation, training, progress, random).run(resumed)
+        return PilotFitter(equation, initial, training, progress, random).run(kept)
+
+    def spare(fit: Fit) -> bool:
+        free = progress.steps_left and training.max_evaluations is None
+        return bool(free and not fit.report.converged)
+
+    if kept is None and _suits_cascade(equation, Random(0, equation.device)):
+        fitter = CascadeFitter(equation, training, progress, random)
+        fit = fitter.run()
+        if spare(fit) and (dim <= 2 * _SMALL_DIM or not fitter.is_local):
+            return min(fit, mixture(), key=lambda f: f.rank)
+        return fit
+    fit = mixture()
+    smooth = equation.is_gibbs and not fit.report.rough
+    if spare(fit) and smooth and dim > _SMALL_DIM and _allows_cascade(equation):
+        stepped = CascadeFitter(equation, training, progress, random).run()
+        return stepped if stepped.report.converged else fit
+    return fit
+
+
 @torch.no_grad()
 def stand_in(
     equation: Equation, hint: Generator | None, random: Random
-) -> tuple[Correction, Report]:
+) -> tuple[Correction | Stepping, Report]:
     """The correction from a default fit, for a generator of a Gibbs law that has no density."""
     training = Training()
-    fit = GibbsFitter(equation, training, Progress(training.n_steps, False, None), random).run(hint)
+    progress = Progress(training.n_steps, False, None)
+    fit = _by_default(equation, None, training, progress, hint, random)
     if fit.correction is None:
         raise RuntimeError("The fit of a Gibbs law has a correction.")
     return fit.correction, fit.report

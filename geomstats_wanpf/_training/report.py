@@ -82,6 +82,8 @@ class Report:
         generator's tails are too light for means weighted by w.
     measure : str
         What ``log_density``, `log_prob` and log Z refer to.
+    n_corrections : int
+        The steps that each corrected draw takes along a chain of its own; 0 if it needs none.
     """
 
     converged: bool = False
@@ -101,6 +103,7 @@ class Report:
     effective_share: float | None = None
     tail_index: float | None = None
     measure: str = "the embedding's volume"
+    n_corrections: int = 0
 
     @property
     def verdict(self) -> str:
@@ -109,6 +112,11 @@ class Report:
     def _draws(self) -> str:
         if not self.corrected:
             return "Draws: raw, from the generator."
+        if self.n_corrections:
+            return (
+                f"Draws: each takes {self.n_corrections} steps along a chain of its own, since the "
+                f"generator alone is off by {self.raw_error:.3f} standard deviations."
+            )
         why = "the density has jumps or walls"
         why = why if self.rough else "raw ones may miss the tolerance, or the tails"
         return f"Draws: corrected by the density ratio, since {why}."

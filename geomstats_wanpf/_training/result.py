@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._generators.generator import Generator
 from .._importance.correction import Correction
+from .._importance.stepping import Stepping
 from .report import Report
 
 
@@ -16,8 +17,8 @@ class Fit:
     report: Report
     #: The standard error, in standard deviations, of a mean that only the pilot determines.
     pilot_error: float = math.inf
-    #: For a Gibbs law, what makes its draws exact.
-    correction: Correction | None = None
+    #: For a Gibbs law or a cascade, what makes its draws exact.
+    correction: Correction | Stepping | None = None
 
     @property
     def rank(self) -> tuple[bool, float]:

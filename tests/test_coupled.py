@@ -1,0 +1,144 @@
+"""Lattices, rings and interacting particles."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.nfold_manifold import NFoldManifold
+from scipy import special
+
+from benchmarks.coupled_problems import ring, spherical_gas
+from benchmarks.exact import midpoints
+from benchmarks.spaces import torus
+from geomstats_wanpf import ConvergenceWarning, NotGibbsError, Training, load, plot, simulate
+
+from .helpers import assert_follows, quick_fit, sampler_for, solved
+
+
+@pytest.mark.parametrize(
+    "name", ["U(1) 4x4", "ring of 64, frozen", "turning ring", "four angles", "8 rotations"]
+)
+def test_the_generator_alone(name):
+    problem, sampler = solved(name)
+    assert_follows(problem, sampler, n=40_000)
+    assert not sampler.report_.corrected and len(sampler.report_.modes) == 1
+
+
+@pytest.mark.both_backends
+def test_every_method(tmp_path):
+    problem, sampler = solved("four angles")
+    x = sampler.sample(50, random_state=0)
+    assert all(problem.space.belongs(x))
+    assert sampler.log_normalizer_ == pytest.approx(problem.log_z(), abs=0.008)
+    for options in ({"exact": True}, {"refine": 1}):
+        assert_follows(problem, sampler, n=40_000, **options)
+    found = sampler.expectation(lambda y: y.sum(1).square().sum(1) / 16, random_state=0)
+    assert abs(found.value - problem.law.mean[0]) < 4 * found.standard_error < 0.004
+    sampler.save(tmp_path / "law")
+    assert np.array_equal(load(tmp_path / "law").sample(50, random_state=0), x)
+    ends = simulate(problem.space, initial=sampler, times=0.1, n_paths=50, random_state=0)
+    assert ends.shape == (50, 1, 4, 2) and len(np.ravel(plot.diagnostics(sampler)))
+    assert load(tmp_path / "law", **problem.arguments).fit(resume=True).report_.converged
+
+
+def test_a_driven_ring_has_a_density_but_no_normaliser():
+    still, (_, sampler) = ring(16, 3.0), solved("turning ring")
+    x = sampler.sample(20, exact=True, random_state=0)
+    exact = still.arguments["log_density"](torch.as_tensor(x)).numpy() - still.log_z()
+    assert np.allclose(sampler.log_prob(x), exact, atol=0.05)
+    with pytest.raises(NotGibbsError):
+        sampler.log_normalizer()
+
+
+def test_singular_repulsion_takes_steps(tmp_path):
+    problem = spherical_gas(12)
+    sampler = sampler_for(problem.space, **problem.arguments).fit()
+    report = sampler.report_
+    assert report.n_corrections and report.raw_error > 1 and "chain of its own" in str(report)
+    x = sampler.sample(10_000, random_state=0)
+    assert problem.law.error(problem.observe(x)) < 0.04
+    # Any two particles are alike, and by the sum rule have this mean product.
+    assert np.allclose((x[:, :1] * x[:, 1:]).sum(2).mean(0), -1 / 13, atol=0.022)
+    found = sampler.log_normalizer()
+    assert abs(found.value - problem.log_z()) < 4 * found.standard_error < 0.12
+    sampler.save(tmp_path / "law")
+    for twin in (load(tmp_path / "law", **problem.arguments), pickle.loads(pickle.dumps(sampler))):
+        assert np.array_equal(*(s.sample(9, random_state=1) for s in (sampler, twin)))
+    with pytest.raises(ValueError, match="log_density="):
+        load(tmp_path / "law").sample()
+
+
+def test_a_numpy_ring_in_a_field():
+    def log_density(x):
+        x = np.asarray(x)
+        return 2 * (x * np.roll(x, 1, 1)).sum((1, 2)) + 0.3 * x[..., 0].sum(1)
+
+    angles = midpoints(0, 2 * np.pi, 64)
+    transfer = np.exp(2 * np.cos(angles[:, None] - angles) + 0.3 * np.cos(angles))
+    masses = np.linalg.matrix_power(transfer, 12).diagonal()
+    sampler = sampler_for(torus(12), log_density=log_density).fit()
+    found = sampler.expectation(lambda x: x[..., 0].mean(1), n_samples=16384, random_state=0)
+    assert (
+        abs(found.value - masses @ np.cos(angles) / masses.sum()) < 4 * found.standard_error < 0.02
+    )
+
+
+def test_training_makes_a_chain_in_a_field_nearly_exact():
+    def shares(n_steps):
+        def log_density(x):
+            return 2 * (x[:, 1:] * x[:, :-1]).sum((1, 2)) + x[..., 2].sum(1)
+
+        space, training = NFoldManifold(Hypersphere(2), 24), Training(n_steps=n_steps)
+        return sampler_for(space, log_density=log_density, training=training).fit().report_
+
+    assert shares(0).effective_share < 0.5 < 0.9 < shares(50).effective_share
+
+
+def test_hard_rods():
+    def log_density(x):
+        first, second = torch.triu_indices(10, 10, 1)
+        return ((x @ x.mT)[:, first, second] < np.cos(0.1)).all(1).double().log()
+
+    sampler = sampler_for(torus(10), log_density=log_density).fit()
+    for exact in (None, False):
+        assert not log_density(torch.as_tensor(sampler.sample(2000, exact=exact))).any()
+    log_z = np.log(2 * np.pi) + 9 * np.log(2 * np.pi - 1)
+    assert sampler.report_.rough and sampler.log_normalizer_ == pytest.approx(log_z, abs=0.01)
+
+
+def test_sectors_that_nothing_weighs_draw_a_warning():
+    def drift(x):
+        turned = torch.stack([-x[..., 1], x[..., 0]], -1)
+        return 4 * x.roll(1, 1) + 3 * x.roll(-1, 1) + turned * x[..., :1]
+
+    with pytest.warns(ConvergenceWarning, match="sectors.*winding numbers"):
+        sampler_for(torus(32), drift=drift).fit()
+
+
+def test_the_integrator_corrects_a_driven_law():
+    """Tilted washboards that do not interact, so each has its own exact law."""
+
+    def drift(x):
+        return torch.stack([-x[..., 1], x[..., 0]], -1) * (1 - x[..., 1:])
+
+    sampler = sampler_for(torus(9), drift=drift, sigma=2**0.5).fit()
+    assert sampler.report_.corrected and sampler.report_.n_corrections
+    ratio = special.iv(1, 1.0) / special.iv(0, 1.0)
+    angles = midpoints(0, 2 * np.pi, 400)
+    ahead = angles[:, None] + angles
+    masses = np.exp(np.cos(angles)) * np.exp(-angles - np.cos(ahead)).sum(1)
+    exact = masses @ np.stack([np.cos(angles), np.sin(angles)], 1) / masses.sum()
+    assert abs(exact[0] - ratio) > 0.1
+    assert np.allclose(sampler.sample(4000, random_state=0).mean((0, 1)), exact, atol=0.015)
+    with pytest.warns(ConvergenceWarning, match="raw draws"):
+        sampler.log_prob(sampler.sample(2))
+
+
+def test_a_small_box_falls_to_the_mixture():
+    def log_density(x):
+        return (x[..., 0] > 0.2).all(1).double().log() + 30 * x[..., 0].sum(1)
+
+    sampler = quick_fit(torus(9), log_density=log_density)
+    assert sampler.sample(500)[..., 0].min() > 0.2 and sampler.report_.effective_share > 0.5
