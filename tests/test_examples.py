@@ -12,6 +12,7 @@ LIMITS = {
     "heat_on_rotations": 0.01,
     "inverse_shear": 3,
     "karate": 0.02,
+    "lattice_energy": 0.005,
     "mean_correlation": 0.004,
     "mean_rotation_vector": 0.01,
     "nanomagnet": 0.01,
