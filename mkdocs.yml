@@ -18,6 +18,7 @@ nav:
   - Spaces: spaces.md
   - Functions and operators: equations.md
   - Densities and exact draws: densities.md
+  - Lattices and particles: coupled.md
   - Time and paths: time.md
   - Families and gradients: families.md
   - Reports and warnings: report.md
