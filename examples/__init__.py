@@ -32,6 +32,13 @@ def metropolis(log_density, start, step, n_chains=500, n_steps=1000):
     return np.concatenate(kept[n_steps // 4 :])
 
 
+def outline_chain(axes, chain):
+    """Draw the histogram of each of a chain's columns over our own."""
+    for ax, column in zip(axes, chain.T, strict=True):
+        ax.hist(column, bins=40, density=True, histtype="step", color="k", label="chain")
+    axes[0].legend(frameon=False)
+
+
 def compare(names, ours, exact, source="exact"):
     """Print our values beside the exact ones, and return the largest gap."""
     print(f"{'':<16}{'ours':>12}{source:>12}")

@@ -13,7 +13,7 @@ from geomstats.learning.frechet_mean import FrechetMean
 
 from geomstats_wanpf import WANPFSampler, plot
 
-from . import compare, metropolis, save
+from . import compare, metropolis, outline_chain, save
 
 N_REGIONS, N_SUBJECTS, DEGREES = 4, 12, 8
 ROWS, COLUMNS = np.triu_indices(N_REGIONS, 1)
@@ -47,9 +47,7 @@ def main(folder="figures"):
     names = [f"E C[{i}, {j}]" for i, j in zip(ROWS, COLUMNS, strict=True)]
     gap = compare(names, points.mean(0)[ROWS, COLUMNS], chain.mean(0), "chain")
     axes = plot.marginals(points, coordinates=ROWS * N_REGIONS + COLUMNS)
-    for ax, column in zip(axes, chain.T, strict=True):
-        ax.hist(column, bins=40, density=True, histtype="step", color="k", label="chain")
-    axes[0].legend(frameon=False)
+    outline_chain(axes, chain)
     save(axes, folder, "mean_correlation.png")
     return gap
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from geomstats_wanpf import WANPFSampler, plot
 
-from . import compare, metropolis, save
+from . import compare, metropolis, outline_chain, save
 
 SPREAD = 0.5
 
@@ -37,9 +37,7 @@ def main(folder="figures"):
     chain = Rotation.from_quat(metropolis(on_quaternions, quaternions[0], step=0.12)).as_rotvec()
     gap = compare([f"E v[{i}]" for i in range(3)], points.mean(0), chain.mean(0), "chain")
     axes = plot.marginals(points)
-    for ax, column in zip(axes, chain.T, strict=True):
-        ax.hist(column, bins=40, density=True, histtype="step", color="k", label="chain")
-    axes[0].legend(frameon=False)
+    outline_chain(axes, chain)
     save(axes, folder, "mean_rotation_vector.png")
     return gap
 

@@ -19,6 +19,11 @@ def edges_of(geometry: Geometry) -> list[int]:
     return list(itertools.accumulate((factor.size for factor in geometry.factors), initial=0))
 
 
+def owners_of(geometry: Geometry, device: torch.device) -> Tensor:
+    """The factor (N,) that each coordinate belongs to."""
+    return torch.repeat_interleave(torch.tensor(edges_of(geometry), device=device).diff())
+
+
 @dataclass
 class Terms:
     """T terms whose factors have the same sizes. Each belongs to the last of its factors.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._generators.terms import edges_of
+from .._generators.terms import owners_of
 from .._geometry.geometry import Geometry
 from .._random import Random
 
@@ -33,13 +33,12 @@ def coupled_sets(
     Also say whether the terms are local, which they are not if too many large sets act together.
     """
     before, after = (geometry.seeds(_N_TRIALS, random) for _ in range(2))
-    sizes = torch.tensor(edges_of(geometry), device=before.device).diff()
-    owners = torch.repeat_interleave(sizes)
+    owners, n_factors = owners_of(geometry, before.device), len(geometry.factors)
     known: dict[Sites, Tensor] = {(): force(before)}
     found: list[Sites] = [(site,) for site in sites]
     newest, allowed = found, set(sites)
     for order in range(1, _HIGHEST_ORDER):
-        moved = torch.zeros(len(newest), len(sizes), dtype=torch.bool, device=before.device)
+        moved = torch.zeros(len(newest), n_factors, dtype=torch.bool, device=before.device)
         moved.scatter_(1, owners.new_tensor(newest), True)
         points = torch.where(moved[:, None, owners], after, before)
         known.update(zip(newest, force(points.flatten(0, 1)).reshape(points.shape), strict=True))

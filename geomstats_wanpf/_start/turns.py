@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._calculus import eye
 from .._generators.lean import Lean, Link
+from .._generators.terms import edges_of
 from .._generators.turn import Turn
 from .._geometry.geometry import Geometry
 from .sample import Sample
@@ -61,8 +62,7 @@ def _turn_of_spheres(geometry: Geometry, sample: Sample) -> Turn | None:
     if len(factors) == 1 or not sizes:
         return None
     size = sizes.most_common(1)[0][0]
-    edges = list(itertools.accumulate((factor.size for factor in factors), initial=0))
-    columns = [slice(*pair) for pair in itertools.pairwise(edges)]
+    columns = [slice(*pair) for pair in itertools.pairwise(edges_of(geometry))]
     mean = sample.weights @ sample.x
     covariance = ((sample.x - mean).T * sample.weights) @ (sample.x - mean)
     explained = _explained(covariance, columns)

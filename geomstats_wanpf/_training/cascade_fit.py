@@ -22,7 +22,8 @@ from .._particles.walker import Stride, Walker
 from .._random import Random
 from .._start.search import Search
 from .cascade_training import balanced, first_cascade, slope_of_law, weak_step
-from .mixing import SIGNIFICANCE, Mixing, climbs_to_law, lengthened, mixing_of, tuned
+from .mixing import Mixing, climbs_to_law, lengthened, mixing_of, tuned
+from .observables import SIGNIFICANCE
 from .progress import Progress
 from .report import ERROR_LIMIT, Report, mode_around
 from .result import Fit

@@ -17,7 +17,7 @@ from .._calculus import Field, dot, in_chunks, jacobian
 from .._equation import Equation
 from .._generators.cascade import Cascade
 from .._generators.frames import Frames
-from .._generators.terms import Terms, edges_of, grouped, split, sum_of
+from .._generators.terms import Terms, edges_of, grouped, owners_of, split, sum_of
 from .._geometry.geometry import Geometry
 from .._random import Random
 from .._start.couplings import Sites, coupled_sets, drawing_order
@@ -60,9 +60,8 @@ def _own_slopes(log_density: LogDensity, weights: Tensor, x: Tensor) -> Tensor:
 
 
 def _slope_misses(geometry: Geometry, log_density: LogDensity, x: Tensor, slopes: Tensor) -> Field:
-    sizes = torch.tensor(edges_of(geometry), device=x.device).diff()
-    owners = torch.repeat_interleave(sizes)
-    lengths = x.new_zeros(len(x), len(sizes)).index_add(1, owners, slopes.square()).sqrt()
+    owners, n_factors = owners_of(geometry, x.device), len(geometry.factors)
+    lengths = x.new_zeros(len(x), n_factors).index_add(1, owners, slopes.square()).sqrt()
     usual = _OUTLYING * lengths.quantile(0.75, dim=0) + 1e-300
     trust = (usual / lengths).clamp(max=1)[:, owners]
     return lambda w: trust * (geometry.tangent(_own_slopes(log_density, w, x), x) - slopes)

@@ -12,10 +12,9 @@ from torch import Tensor
 from .._particles.symmetries import Symmetries
 from .._particles.walker import Stride, Walker
 from .._random import Random
+from .observables import SIGNIFICANCE
 from .watch import Watch
 
-#: Gaps and correlations count only beyond this many standard errors.
-SIGNIFICANCE = 3.5
 #: Chains have forgotten a state once no observable is more correlated with it than this.
 _FORGOTTEN = 0.25
 #: Chains are followed this far at least before they are called frozen; and at most.
@@ -92,8 +91,8 @@ def _steps_needed(
     times: Tensor, gaps: Tensor, memories: Tensor, noise: float, goal: float
 ) -> Tensor:
     """Carry each gap (S, J) that shows, and one that just would not, on at its slowest decay."""
-    lags, shown = times.diff()[:, None], gaps > SIGNIFICANCE * noise
     least = SIGNIFICANCE * noise
+    lags, shown = times.diff()[:, None], gaps > least
     by_memory = (lags / -memories.clamp(least, 0.999).log()).masked_fill(memories < least, 0.0)
     shrinking = (gaps[1:] / gaps[:-1]).clamp(max=_FORGOTTEN**0.5)
     by_gaps = (lags / -shrinking.log()).masked_fill(~(shown[1:] & shown[:-1]), 0.0)

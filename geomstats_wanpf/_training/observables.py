@@ -13,7 +13,7 @@ from .._random import Random
 from .._test_functions.basis import Basis, frame_around
 
 #: Gaps count only beyond this many standard errors: among hundreds, some are large by chance.
-_SIGNIFICANCE = 3.5
+SIGNIFICANCE = 3.5
 #: The levels at which marginal distributions are compared.
 _LEVELS = (0.06, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.94)
 #: Values are clipped at this many deviations, so that a few draws do not decide the verdict.
@@ -99,7 +99,7 @@ class Observables:
         ]
         usual = torch.cat(kinds)
         variances = torch.where(variances > 0.4 * usual, variances.maximum(usual), variances)
-        excess = (gaps.square() - _SIGNIFICANCE**2 * variances).nan_to_num(math.inf)
+        excess = (gaps.square() - SIGNIFICANCE**2 * variances).nan_to_num(math.inf)
         varying = variances[self._spread.isfinite()]
         resolution = float(varying.median().sqrt()) if len(varying) else math.inf
         error, largest = math.sqrt(max(float(excess.max()), 0.0)), float(gaps.abs().max())
