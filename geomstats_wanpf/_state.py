@@ -80,8 +80,17 @@ class State:
 
     def corrected_equation(self, feature: str) -> Equation:
         """The equation, if its draws can be corrected. A cascade's always can."""
-        stepped = isinstance(self.fit.correction, Stepping)
-        return self.require_equation(feature) if stepped else self.require_gibbs(feature)
+        if not isinstance(self.fit.correction, Stepping):
+            return self.require_gibbs(feature)
+        if self.equation is not None and self.equation.is_gibbs:
+            return self.equation
+        return self.fit.correction.twin(self.metric) or self.require_equation(feature)
+
+    @property
+    def can_correct(self) -> bool:
+        """Whether what a correction would call is at hand."""
+        solved = getattr(self.fit.correction, "solution", None) is not None
+        return solved or self.equation is not None
 
     def correction(self, feature: str) -> Correction | Stepping:
         """What makes draws exact. An interrupted fit, or a file of format 1, gets it here."""

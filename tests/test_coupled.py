@@ -85,6 +85,18 @@ def test_a_numpy_ring_in_a_field():
     )
 
 
+def test_a_law_of_terms_is_corrected_without_its_function(tmp_path):
+    def log_density(x):
+        spins = x.reshape(-1, 4, 4, 2)
+        return 7 + (spins * (spins.roll(1, 1) + spins.roll(1, 2))).sum((1, 2, 3))
+
+    sampler = sampler_for(torus(16), log_density=log_density).fit()
+    assert sampler.report_.corrected and sampler.report_.raw_error > 0.03
+    sampler.save(tmp_path / "law")
+    twins = (sampler, load(tmp_path / "law"))
+    assert np.allclose(*(twin.sample(200, random_state=1) for twin in twins))
+
+
 def test_training_makes_a_chain_in_a_field_nearly_exact():
     def shares(n_steps):
         def log_density(x):

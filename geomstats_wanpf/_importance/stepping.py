@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._conditions import Box
 from .._equation import Equation
 from .._generators.cascade import Cascade
+from .._geometry.metrics import Metric
 from .._particles.symmetries import Symmetries
 from .._particles.walker import Stride, Walker
 from .._random import Random
@@ -25,13 +27,13 @@ _CHUNK_ENTRIES = 2**21
 _MOST_RISE = math.log(8)
 
 
-def gibbs_twin(equation: Equation, solution: Cascade) -> Equation:
+def gibbs_twin(metric: Metric, solution: Cascade, offset: float = 0.0) -> Equation:
     """The equation with no drift whose log density is the sum of a cascade's terms."""
 
     def log_density(x: Tensor) -> Tensor:
-        return solution.total(x.flatten(1))
+        return solution.total(x.flatten(1)) + offset
 
-    return Equation(equation.metric, equation.box, equation.device, log_density=log_density)
+    return Equation(metric, Box(), solution.trained.device, log_density=log_density)
 
 
 @dataclass
@@ -53,8 +55,15 @@ class Stepping:
     sharpness: float = 1.0
     #: They first climb this often, if the cascade's draws are hotter than the law.
     n_climbs: int = 0
-    #: For a driven law, the weights of the terms that are its log density, if any are.
+    #: The weights at which the terms are the log density, if there are any, less a constant.
     solution: Tensor | None = None
+    offset: float = 0.0
+
+    def twin(self, metric: Metric) -> Equation | None:
+        """A Gibbs equation for the same law, which needs none of the user's functions."""
+        if self.solution is None:
+            return None
+        return gibbs_twin(metric, self.cascade.with_weights(self.solution), self.offset)
 
     def walker(self, equation: Equation, random: Random) -> Walker:
         guide = None if self.guide is None else self.cascade.with_weights(self.guide)
@@ -80,8 +89,6 @@ class Stepping:
 
     def fill(self, points: Tensor, equation: Equation, at: Tensor, random: Random) -> None:
         """Overwrite ``points`` (n, N) with independent draws of the law."""
-        if self.solution is not None:
-            equation = gibbs_twin(equation, self.cascade.with_weights(self.solution))
         walker = self.walker(equation, random)
         if self.log_bound is not None:
             self._reject(points, walker, self.log_bound, random)

@@ -48,7 +48,7 @@ def _corrected_by_default(state: State) -> bool:
     """A loaded sampler that lacks its function still draws, if raw draws are within the limit."""
     report = state.fit.report
     usable = not report.rough and report.raw_error <= ERROR_LIMIT
-    if report.corrected and usable and state.equation is None:
+    if report.corrected and usable and not state.can_correct:
         warnings.warn(
             f"These draws are raw, with an estimated error of {report.raw_error:.3f} standard "
             f"deviations. To correct them, load the sampler with your {' and '.join(state.missing)}"

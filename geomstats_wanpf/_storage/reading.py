@@ -152,6 +152,7 @@ class _Reader:
             symmetries=Symmetries(cascade.geometry, tensors["turns"], saved["blocks"]),
             guide=tensors.get("guide"),
             solution=tensors.get("solution"),
+            offset=saved.get("offset", 0.0),
             **{
                 name: saved[name]
                 for name in ("rough", "log_bound", "n_steps", "sharpness", "n_climbs")

@@ -31,7 +31,7 @@ def _stepping(
     for name, weights in (("guide", stepping.guide), ("solution", stepping.solution)):
         if weights is not None:
             tensors[f"correction/{name}"] = weights.clone()
-    names = ("rough", "log_bound", "n_steps", "sharpness", "n_climbs")
+    names = ("rough", "log_bound", "n_steps", "sharpness", "n_climbs", "offset")
     header = {name: getattr(stepping, name) for name in names}
     header.update(stride=asdict(stepping.stride), blocks=stepping.symmetries.blocks)
     if stepping.cascade is not generator:
