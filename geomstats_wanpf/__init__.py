@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._geometry.adapters import adapt, register
     from ._geometry.constraint import from_constraint
     from ._geometry.embedding import Embedding
+    from ._samplers.branches import Branch
     from ._samplers.expectation import Estimate
     from ._samplers.loading import load
     from ._samplers.steady import WANPFSampler
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Branch",
     "ConvergenceWarning",
     "Embedding",
     "Estimate",
@@ -50,6 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Branch": "_samplers.branches",
     "Embedding": "_geometry.embedding",
     "Estimate": "_samplers.expectation",
     "Mode": "_training.report",

@@ -1,6 +1,6 @@
 """A user's function of points: checked, and differentiable however it was written."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ._budget import Budget
 from ._calculus import dot, eye, in_chunks, norm, with_gradient
 from ._foreign.calling import Call
 from ._foreign.discovery import discover
-from ._foreign.signatures import read_signature
+from ._foreign.signatures import PARTNER, read_signature
 from ._foreign.workers import Workers
 from ._geometry.geometry import Geometry
 from ._random import Random
@@ -30,6 +30,7 @@ class PointFunction:
 
     ``shape`` is that of one result, or None to accept any. ``wall`` is the one infinite value
     that may be returned, where the density is zero. An ``inner`` function gets the inner points.
+    ``names`` and ``shapes`` are as in `Call`.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class PointFunction:
         differentiated: bool = True,
         wall: float | None = None,
         inner: bool = False,
+        shapes: Mapping[str, tuple[int, ...]] | None = None,
     ) -> None:
         self.role, self._geometry, self._budget, self._wall = role, geometry, budget, wall
         #: Whether the function has ever returned its ``wall``.
@@ -51,7 +53,8 @@ class PointFunction:
         x, conditions = trial
         self._inner, self._stand_in = inner, x[:1].detach()
         few, at = budget.batches(x, conditions)[0]
-        plain = Call(function, role, read_signature(function, role, names), tuple(names), shape)
+        signature = read_signature(function, role, names, 1 + (PARTNER in names))
+        plain = Call(function, role, signature, tuple(names), shape, shapes=shapes or {})
         self._call = call = discover(plain, self._outward(few), at, budget)
         self._workers = Workers(call)
         self.shape = call.result_shape or ()
@@ -137,6 +140,8 @@ class PointFunction:
         direction = self._geometry.tangent(random.normal(*x.shape), x)
         direction = direction / norm(direction)
         turn = 0.1 * conditions.abs() * random.normal(*conditions.shape) * (not self._call.scalars)
+        # Arrays are never differentiated, and a nudge could take a partner off the manifold.
+        turn[:, [name in self._call.shapes for name in self._call.names]] = 0
         with torch.enable_grad():
             y, c = x.clone().requires_grad_(), conditions.clone().requires_grad_()
             values = self._plain(y, c).reshape(len(x), -1)

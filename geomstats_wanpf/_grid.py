@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ._conditions import Box
-from ._generators.spline import Spline
 from ._random import Random
+from ._spline import Spline
 
 #: By the number of conditions: the values, and the spline's intervals, along each parameter.
 _RESOLUTION = {0: (1, 0), 1: (13, 6), 2: (7, 3), 3: (5, 2)}

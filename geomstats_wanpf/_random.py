@@ -67,6 +67,12 @@ class Random:
         """Draw ``n`` independent indices in proportion to ``weights``."""
         return _invert_cdf(weights, self.uniform(n))
 
+    def distinct(self, weights: Tensor, n: int) -> Tensor:
+        """Draw up to ``n`` indices without replacement, in random order."""
+        keys = weights.log() - (-self.uniform(len(weights)).log()).log()
+        chosen = keys.topk(min(n, int((weights > 0).sum()))).indices
+        return chosen[self.permutation(len(chosen))]
+
     def resample(self, weights: Tensor, n: int) -> Tensor:
         """Draw ``n`` indices by systematic resampling, in random order."""
         ladder = (torch.arange(n, device=self.device, dtype=torch.float64) + self.uniform(1)) / n
@@ -113,3 +119,11 @@ class EvenNoise:
         shift = self._random.uniform(n_rows, 1, self._size, dtype=torch.float32)
         levels = (2 * (self._points + shift).frac() - 1).clamp(-1 + 2e-7, 1 - 2e-7)
         return math.sqrt(2) * torch.erfinv(levels)
+
+
+def net_of_noise(size: int, n_points: int, random: Random) -> Tensor:
+    """Gaussian noise (n_points, size) from a Sobol net of its own: slower, and more even still."""
+    engine = torch.quasirandom.SobolEngine(size + size % 2, scramble=True, seed=random.seed())
+    levels = engine.draw(n_points, dtype=torch.float32).to(random.device).clamp(1e-9, 1 - 1e-7)
+    radii, angles = (-2 * levels[:, ::2].log()).sqrt(), 2 * math.pi * levels[:, 1::2]
+    return torch.stack([radii * angles.cos(), radii * angles.sin()], 2).flatten(1)[:, :size]

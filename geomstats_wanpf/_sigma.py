@@ -1,4 +1,4 @@
-"""The strength of the noise: a number, or a function of time and the parameters."""
+"""The strength of the noise: a number, or a function of time, the parameters and the means."""
 
 from typing import Any
 
@@ -11,23 +11,28 @@ from ._checks import positive_number
 from ._conditions import Box
 from ._foreign.calling import Call
 from ._foreign.discovery import discover
-from ._foreign.signatures import read_signature
+from ._foreign.signatures import column_names, read_signature
 
 
 class Sigma:
-    def __init__(self, sigma: Any, box: Box, trial: Tensor) -> None:
+    """``trial`` holds the box's conditions, and then those of ``shapes``."""
+
+    def __init__(
+        self, sigma: Any, box: Box, trial: Tensor, shapes: dict[str, tuple[int, ...]]
+    ) -> None:
         self.declared: tuple[str, ...] = ()
         self._call: Call | None = None
         if not callable(sigma):
             self._value = positive_number(sigma, "sigma")
             return
-        signature = read_signature(sigma, "sigma", box.names, n_points=0)
-        plain = Call(sigma, "sigma", signature, tuple(box.names), (), takes_points=False)
+        names = column_names(box.names, shapes)
+        signature = read_signature(sigma, "sigma", names, n_points=0)
+        plain = Call(sigma, "sigma", signature, names, (), takes_points=False, shapes=shapes)
         self.declared, self._call = signature.names, discover(plain, trial, trial, Budget())
         corners = (
             trial.new_tensor(range(8))[:, None] // 2 ** trial.new_tensor(range(len(box)))
         ) % 2
-        self(torch.cat([trial, box.from_unit(corners)]))
+        self(torch.cat([trial, torch.cat([box.from_unit(corners), trial[:8, len(box) :]], 1)]))
 
     def __call__(self, conditions: Tensor) -> Tensor:
         """Return sigma, shaped (1 or B, 1)."""

@@ -1,5 +1,6 @@
 """Paths of the process that the samplers solve for."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,12 +11,15 @@ from ._ambient import in_plain_modes
 from ._calculus import for_rows
 from ._checks import positive_number, require_memory, whole_number
 from ._conditions import Axis, Box
+from ._errors import ConvergenceWarning
 from ._geometry.backend import from_backend, to_backend
+from ._particles.crowd import ROUGH_PAIRS, landmark_error, place_landmarks
 from ._particles.initial import Initial
 from ._particles.integrator import Integrator
 from ._random import Random
 from ._samplers.drawing import users_points
 from ._samplers.problem import read_device, set_up
+from ._training.report import ERROR_LIMIT
 
 
 def _read_times(times: Any) -> list[float]:
@@ -61,6 +65,8 @@ def simulate(
     potential: Callable[..., Any] | None = None,
     log_density: Callable[..., Any] | None = None,
     drift: Callable[..., Any] | None = None,
+    means: Mapping[str, Callable[..., Any]] | None = None,
+    interaction: Callable[..., Any] | None = None,
     sigma: float | Callable[..., Any] = 1.0,
     diffusion: Callable[..., Any] | None = None,
     fractional_order: float = 2.0,
@@ -73,7 +79,8 @@ def simulate(
 ) -> Any:
     """Integrate paths of ``dX = b dt + sigma dB`` from time 0.
 
-    The arguments not listed here are those of `TransientWANPFSampler`.
+    The arguments not listed here are those of `TransientWANPFSampler`. With ``means`` or an
+    ``interaction``, the paths are interacting particles, and the law that they feel is their own.
 
     Parameters
     ----------
@@ -107,6 +114,8 @@ def simulate(
         "log_density": log_density,
         "drift": drift,
         "diffusion": diffusion,
+        "means": means,
+        "interaction": interaction,
         "sigma": sigma,
         "fractional_order": fractional_order,
         "training": None,
@@ -122,6 +131,11 @@ def simulate(
         box.read(0.0, parameters, n, place).detach(),
         Random.from_state(random_state, place),
     )
+    if equation.mean_field and len(at) > 1:
+        raise ValueError(
+            "Interacting particles share one law, so each parameter takes one value. Call "
+            "simulate once for each."
+        )
     start = start or Initial(initial, geometry, place)
     paths = torch.empty(n, len(stops), geometry.size, dtype=torch.float64)
     with torch.no_grad():
@@ -129,10 +143,15 @@ def simulate(
         first: Tensor = (
             start.points if paired and start.points is not None else start.draw(n, random)
         )
+        place_landmarks(equation, start, at, random)
         integrator, chunk = Integrator(equation, random, step), max(256, 2**17 // geometry.size)
+        chunk = n if equation.mean_field else chunk
         for row in range(0, n, chunk):
             x, here = first[row : row + chunk], for_rows(at, slice(row, row + chunk))
             for index, (now, stop) in enumerate(zip([0.0, *stops], stops, strict=False)):
                 x = integrator.advance(x, here, now, stop)
                 paths[row : row + chunk, index] = x
+        at = torch.cat([at[:1, :1] + stops[-1], at[:1, 1:]], 1)
+        if (misfit := landmark_error(equation, x, at)) > ERROR_LIMIT:
+            warnings.warn(ROUGH_PAIRS.format(misfit), ConvergenceWarning, stacklevel=3)
     return to_backend(users_points(geometry, paths.flatten(0, 1)).unflatten(0, paths.shape[:2]))

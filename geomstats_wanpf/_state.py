@@ -17,6 +17,7 @@ from ._importance.correction import Correction
 from ._importance.normalizer import Normalizer
 from ._importance.planning import correction_of
 from ._importance.stepping import Stepping
+from ._mean_field import Means
 from ._particles.initial import Initial
 from ._random import Random, Stream
 from ._training.fitting import stand_in
@@ -44,6 +45,8 @@ class State:
     stream: Stream = field(default_factory=Stream)
     #: log Z as users are given it, once it has been asked for.
     normalizer: Normalizer | None = None
+    #: What the equation reads from its own law, if anything.
+    means: Means | None = None
 
     def require(self, feature: str, names: tuple[str, ...] | None = None) -> None:
         lacking = [

@@ -1,7 +1,8 @@
 """A user's function, with one way of calling it. It pickles if the function does."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class Call:
     function: Callable[..., Any]
     role: str
     signature: Signature
-    #: The names of the columns of the conditions.
+    #: The name of each column of the conditions. An array has one for each of its entries.
     names: tuple[str, ...]
     #: That of one value, or None for any.
     result_shape: tuple[int, ...] | None
@@ -44,19 +45,31 @@ class Call:
     pads: bool = False
     #: The time that it gets if the problem has none.
     clock: float = 0.0
+    #: Those of the conditions that are arrays.
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[int]:
         """Those of the conditions that it takes."""
-        return [self.names.index(name) for name in self.signature.names if name in self.names]
+        wanted = self.signature.names
+        return [i for name in wanted for i, own in enumerate(self.names) if own == name]
 
     def _invoke(self, x: Tensor, values: Tensor) -> Tensor:
-        """One call. The first axis of ``values`` runs over the names in the signature."""
-        convert = DIALECTS[self.dialect]
+        """One call. The first axis of ``values`` runs over the `columns`."""
+        convert, signature = DIALECTS[self.dialect], self.signature
+        shapes = [self.shapes.get(name, ()) for name in signature.names]
+        parts = values.split([math.prod(shape) for shape in shapes])
         # Copies, so that a function that works in place cannot move the particles.
-        given = [convert(value.clone()) for value in values.unbind(0)]
-        leading = given[: self.signature.time_first] + [convert(x.clone())] * self.takes_points
-        keywords = zip(self.signature.keywords, given[self.signature.time_first :], strict=True)
+        given = [
+            convert(part.movedim(0, -1).reshape((*values.shape[1:], *shape)).clone())
+            for part, shape in zip(parts, shapes, strict=True)
+        ]
+        n_placed = signature.time_first + signature.paired
+        leading = given[:n_placed]
+        leading[signature.time_first : signature.time_first] = [
+            convert(x.clone())
+        ] * self.takes_points
+        keywords = zip(signature.keywords, given[n_placed:], strict=True)
         result = self.function(*leading, **dict(keywords))
         try:
             return as_tensor(result, x).double()

@@ -1,13 +1,16 @@
 """Which arguments a user's function takes."""
 
 import inspect
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 TIME = "t"
+#: The second point of a pair travels among the conditions, under this name.
+PARTNER = "second point"
 #: What people call the time when it comes before the point, as SciPy's solvers have it.
 _TIME_NAMES = (TIME, "time", "_t", "_")
 
@@ -18,10 +21,17 @@ class Signature:
     keywords: tuple[str, ...] = ()
     #: Whether the time is passed before the point.
     time_first: bool = False
+    #: Whether a second point is passed after the first.
+    paired: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (TIME,) * self.time_first + self.keywords
+        return (TIME,) * self.time_first + (PARTNER,) * self.paired + self.keywords
+
+
+def column_names(numbers: Sequence[str], shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, ...]:
+    """The name of each column of conditions: first the plain numbers, then the arrays' entries."""
+    return (*numbers, *(name for name, shape in shapes.items() for _ in range(math.prod(shape))))
 
 
 def _is_required(argument: inspect.Parameter) -> bool:
@@ -33,12 +43,13 @@ def read_signature(function: Any, role: str, names: Sequence[str], n_points: int
     """Find which of ``names`` a function takes, beside its ``n_points`` points."""
     if not callable(function):
         raise TypeError(f"{role} must be a function; got {function!r}.")
+    paired, names = n_points == 2, [name for name in dict.fromkeys(names) if name != PARTNER]
     inner = getattr(function, "_orig_mod", function)  # What torch.compile has wrapped.
     target = inner.forward if isinstance(inner, torch.nn.Module) else function
     try:
         arguments = list(inspect.signature(target).parameters.values())
     except (TypeError, ValueError):  # Built-in functions have no signature.
-        return Signature()
+        return Signature(paired=paired)
     time_first = (
         0 < n_points < len(arguments)
         and arguments[0].name in _TIME_NAMES
@@ -50,10 +61,11 @@ def read_signature(function: Any, role: str, names: Sequence[str], n_points: int
     for argument in rest:
         if _is_required(argument) and argument.name not in names:
             mend = "use TransientWANPFSampler" if argument.name == TIME else "list it in parameters"
+            mend += " or means" * (argument.name != TIME and role != "interaction")
             raise ValueError(
                 f"{role} needs an argument {argument.name!r} that this problem does not have; "
                 f"give it a default, or {mend}."
             )
     if not any(argument.kind is argument.VAR_KEYWORD for argument in rest):
         names = [argument.name for argument in rest if argument.name in names]
-    return Signature(tuple(names), time_first)
+    return Signature(tuple(names), time_first, paired)

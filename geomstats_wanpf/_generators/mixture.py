@@ -16,11 +16,11 @@ from .._charts.registry import chart_for
 from .._errors import RetractionError
 from .._geometry.geometry import Geometry
 from .._random import EvenNoise, Random
+from .._spline import Spline
 from .generator import deal_into_rows, pick_components
 from .heads import Head, Weights, zero_weights
 from .layers import network
 from .lean import Link, restored_link
-from .spline import Spline
 from .spread import Spread
 
 #: Each component's correction to its log weight, which is the first trained number of its row.

@@ -16,8 +16,8 @@ from .._calculus import dot, eye
 from .._errors import RetractionError
 from .._geometry.geometry import Geometry
 from .._random import Random
+from .._spline import Spline
 from .generator import deal_into_rows, pick_components
-from .spline import Spline
 
 _N_RADIAL = 3
 _MANY_AXES = 12

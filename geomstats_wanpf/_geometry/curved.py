@@ -58,5 +58,15 @@ class CurvedMetric(Metric):
         return own.mapped(result, own.inverse)
 
 
+def path_roots(coordinates: Coordinates, x: Tensor) -> Tensor:
+    """Rows R (n, k, N) with R'R the inverse metric, in coordinates made for a density alone."""
+    piece = coordinates.piece.for_paths()
+    paths = Coordinates(piece, coordinates.shape, "", True)
+    paths.place(0 * paths.centre, eye(len(paths.free), paths.matrix))
+    y = piece.inward(coordinates.piece.outward(coordinates.unplaced(x)))[:, None]
+    rows = CurvedMetric(paths).power(eye(y.shape[2], y).expand(len(y), -1, -1), y, 0.5)
+    return coordinates.push(x[:, None], piece.pull(y.expand_as(rows).contiguous(), rows))
+
+
 def _with_part(rows: Tensor, part: slice, new: Tensor) -> Tensor:
     return torch.cat([rows[..., : part.start], new, rows[..., part.stop :]], -1)

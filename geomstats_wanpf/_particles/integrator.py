@@ -1,5 +1,6 @@
 """A batched integrator of the SDE: half a step of noise, a Runge-Kutta step, and half again."""
 
+import copy
 import math
 
 import torch
@@ -16,9 +17,14 @@ _MAX_STEPS = 2_000_000
 
 
 class Integrator:
-    """Strang splitting, with a step that follows the drift's stiffness along the way."""
+    """Strang splitting, with a step that follows the drift's stiffness along the way.
+
+    In time, the points are interacting particles: the equation reads its means from them.
+    """
 
     def __init__(self, equation: Equation, random: Random, step_size: float | None = None) -> None:
+        self._field = equation.mean_field if equation.box.has_time else None
+        equation = copy.copy(equation) if self._field else equation
         self._equation, self._geometry, self._random = equation, equation.geometry, random
         self._noise, self._fixed_step = Noise(equation), step_size
         self._clock: Clock | None = None
@@ -31,6 +37,24 @@ class Integrator:
         if not self._equation.box.has_time:
             return conditions
         return torch.cat([torch.full_like(conditions[:, :1], time), conditions[:, 1:]], 1)
+
+    def _sense(self, x: Tensor, conditions: Tensor) -> None:
+        if self._field and (means := self._equation.means):
+            self._equation.means = means.fixed_at(
+                self._field.mean_of(x, conditions, means.landmarks)
+            )
+
+    def _collective_rate(self, x: Tensor, conditions: Tensor) -> float:
+        """How fast the drift changes through the means, as all of the points follow it."""
+        equation, means = self._equation, self._equation.means
+        self._sense(x, conditions)
+        drift = equation.drift(x, conditions)
+        lag = 1e-3 * self._geometry.length / (float(drift.abs().max()) + 1e-300)
+        self._sense(
+            self._geometry.reflected(x, self._geometry.retract(x + lag * drift)), conditions
+        )
+        change, equation.means = equation.drift(x, conditions) - drift, means
+        return float(change.norm() / (lag * drift.norm() + 1e-300))
 
     def _stiffness(self, x: Tensor, conditions: Tensor) -> float:
         """The size of the drift's Jacobian near the points, by a short power iteration."""
@@ -63,6 +87,8 @@ class Integrator:
             rate = max(rate, self._stiffness(x, conditions) / 0.2)
             ahead = self._noise(x, conditions, 1 / rate, self._random)
             rate = max(rate, self._stiffness(ahead, conditions) / 0.2)
+        if self._field:
+            rate = max(rate, self._collective_rate(x, conditions) / 0.2)
         if self._equation.has_force and self._geometry.reflects:
             # Against a boundary the law forms a layer, which a step of the drift must not cross.
             speeds = self._equation.drift(x, conditions).square().sum(1)
@@ -70,8 +96,14 @@ class Integrator:
             rate = max(rate, float((speeds / noise).median()) / 0.02)
         return 1 / rate
 
+    def _shaken(self, x: Tensor, conditions: Tensor, duration: float) -> Tensor:
+        if self._equation.noise_may_vary:
+            self._sense(x, conditions)
+        return self._noise(x, conditions, duration, self._random)
+
     def _transport(self, x: Tensor, conditions: Tensor, time: float, h: float) -> Tensor:
         def drift(y: Tensor, offset: float) -> Tensor:
+            self._sense(y, self._at(conditions, time + offset))
             return self._equation.drift(y, self._at(conditions, time + offset))
 
         def retract(v: Tensor) -> Tensor:
@@ -100,6 +132,7 @@ class Integrator:
         while stop - time > 1e-12 * stop:
             if self._steps_until_review <= 0 or time == 0:
                 self.farthest = float(x.abs().max())
+                self._sense(x, self._at(conditions, time))
                 self._step = self.step_size(x, self._at(conditions, time))
                 self._steps_until_review = min(16, 1 + self.n_steps // 4)
             if (stop - time) / self._step > _MAX_STEPS:
@@ -108,10 +141,10 @@ class Integrator:
                     f"{self._step:.3g}. Shorten the time, or soften the drift."
                 )
             h = (stop - time) / math.ceil((stop - time) / self._step - 1e-9)
-            x = self._noise(x, self._at(conditions, time + h / 4), h / 2, self._random)
+            x = self._shaken(x, self._at(conditions, time + h / 4), h / 2)
             if self._equation.has_force:
                 x = self._transport(x, conditions, time, h)
-            x = self._noise(x, self._at(conditions, time + 3 * h / 4), h / 2, self._random)
+            x = self._shaken(x, self._at(conditions, time + 3 * h / 4), h / 2)
             time += h
             self.n_steps += 1
             self._steps_until_review -= 1

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._equation import Equation
-from .._generators.spline import Spline
 from .._grid import Grid, checked_places, parameter_grid
 from .._random import Random
+from .._spline import Spline
 from .clock import read_clock
 from .cloud import Cloud, chain_count
+from .crowd import place_landmarks
 from .driven import DrivenPilot
 from .initial import Initial
 from .integrator import Integrator
@@ -34,6 +35,9 @@ class Node:
 
 
 class Pilots:
+    #: The log density of the law, if it is known well enough to train on.
+    log_law: Callable[[Tensor], Tensor] | None = None
+
     def __init__(
         self, equation: Equation, initial: Initial | None, tick: Callable[[], object] = lambda: None
     ) -> None:
@@ -76,7 +80,8 @@ class Pilots:
         grid, share = parameter_grid(box, effort, self._equation.device)
         if self._initial is None:
             return grid, [self._steady(place, share, random) for place in grid.unit]
-        n_times = _N_TIMES[len(box)]
+        n_times, ends = _N_TIMES[len(box)], torch.nn.functional.pad(grid.unit[[0, -1]], (1, 0))
+        place_landmarks(self._equation, self._initial, box.from_unit(ends.unique(dim=0)), random)
         if (
             self._count_steps(grid.unit[[0, -1]], random) < n_times / 2
             and n_times > 2 * _FEWEST_TIMES
@@ -92,6 +97,11 @@ class Pilots:
         n_times //= stride
         spline = Spline([n_times // 2, *grid.spline.intervals], kinks)
         unit = torch.stack([node.unit for node in nodes])
+        if (field := self._equation.mean_field) and (means := self._equation.means):
+            pairs = zip(nodes, box.from_unit(unit)[:, None], strict=True)
+            values = [field.mean_of(node.cloud.points, at, means.landmarks) for node, at in pairs]
+            table = spline.fit(unit, torch.stack(values))
+            self._equation.means = replace(means, table=table, spline=spline)
         return Grid(unit, (n_times + 1, *grid.shape), spline), nodes
 
     @torch.no_grad()

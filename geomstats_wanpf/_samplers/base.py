@@ -129,7 +129,16 @@ class Sampler(BaseEstimator):
 
         def keep(fit: Fit) -> None:
             record = (progress.history, seed, fingerprints, equation, initial)
-            self._state = State(arguments, metric, box, device, fit, *record, stream=Stream(seed))
+            self._state = State(
+                arguments,
+                metric,
+                box,
+                device,
+                fit,
+                *record,
+                stream=Stream(seed),
+                means=equation.means,
+            )
 
         resumed = previous.fit.generator if previous else None
         try:

@@ -198,6 +198,7 @@ class Averager:
             variance = variance.maximum(left * signal) + left * slow * min(fit.pilot_error, 1) ** 2
         if not fit.report.converged:
             variance = variance + left * min(fit.report.error, 1.0) ** 2 / 4
+        variance = variance + here[0][1] * min(fit.report.means_error, 1.0) ** 2
         slopes = mean.new_zeros(len(box), len(mean))
         for axis in range(len(sides) // 2):
             ahead, behind = 2 * axis, 2 * axis + 1

@@ -1,7 +1,7 @@
 """From a file and the user's functions to a fitted sampler."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -30,6 +30,8 @@ def load(
     log_density: Callable[..., Any] | None = None,
     drift: Callable[..., Any] | None = None,
     diffusion: Callable[..., Any] | None = None,
+    means: Mapping[str, Callable[..., Any]] | None = None,
+    interaction: Callable[..., Any] | None = None,
     sigma: Callable[..., Any] | None = None,
     initial: Callable[[int], Any] | None = None,
     device: str | torch.device | None = None,
@@ -46,7 +48,7 @@ def load(
     path : str or path
     space : Geomstats manifold or Embedding, optional
         Required if the space is your own.
-    potential, log_density, drift, diffusion, sigma, initial : callable, optional
+    potential, log_density, drift, diffusion, means, interaction, sigma, initial : optional
         The functions that the sampler was fitted with.
     device : str or torch.device, optional
     n_jobs : int, optional
@@ -62,6 +64,8 @@ def load(
         "log_density": log_density,
         "drift": drift,
         "diffusion": diffusion,
+        "means": means,
+        "interaction": interaction,
         "sigma": sigma,
         "initial": initial,
     }
@@ -77,6 +81,7 @@ def load(
     if not set(state.missing) - {"initial"}:
         state.equation = build_equation(state.metric, state.box, state.device, arguments, False)
         _check_functions(state, state.equation)
+        state.equation.means = state.means
     sampler: WANPFSampler | TransientWANPFSampler
     if state.box.has_time:
         source = _absent if "initial" in state.missing else arguments["initial"]
@@ -91,7 +96,12 @@ def load(
 
 
 def _check_functions(state: State, equation: Equation) -> None:
-    saved = state.fingerprints
+    saved, field = state.fingerprints, equation.mean_field
+    if state.means and field and field.shapes != state.means.shapes:
+        raise ValueError(
+            f"means is not the one that this sampler was fitted with, whose names and shapes are "
+            f"{state.means.shapes}. Pass the same one, or fit a new sampler."
+        )
     for name, values in equation.fingerprints(saved["points"], saved["conditions"]).items():
         # A stand-in for zero density, such as -1e10, must not set the scale.
         scale = saved[name].abs().nan_to_num(posinf=0.0)

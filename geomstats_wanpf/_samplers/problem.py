@@ -14,6 +14,7 @@ from .._equation import FUNCTION_NAMES, Equation, why_not_gibbs
 from .._geometry.geometry import MAX_SIZE, MAX_SPHERE_SIZE, Geometry
 from .._geometry.metrics import Metric
 from .._geometry.reading import metric_for
+from .._mean_field import read_guess
 from .._particles.initial import Initial, read_points
 from .._random import Random
 from .._start.locating import locate
@@ -125,8 +126,11 @@ def build_equation(
     budget = budget or Budget(training.max_evaluations if fitting else None, training.max_batch)
     budget.n_jobs = read_jobs(given["n_jobs"])
     equation = Equation(metric, box, device, budget=budget, **{n: given[n] for n in names})
-    budget.max_batch = training.max_batch or (_GIBBS_BATCH if equation.is_gibbs else _OTHER_BATCH)
-    budget.costly = equation.is_gibbs
+    shapes = equation.mean_field.shapes if equation.mean_field else {}
+    equation.guess = read_guess(given.get("guess"), shapes, equation.trial[0])
+    equation.means = equation.means and equation.means.overwritten(equation.guess)
+    budget.costly = equation.is_gibbs and equation.mean_field is None
+    budget.max_batch = training.max_batch or (_GIBBS_BATCH if budget.costly else _OTHER_BATCH)
     return equation
 
 

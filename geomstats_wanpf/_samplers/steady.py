@@ -9,6 +9,7 @@ import torch
 from torch.distributions import Distribution
 
 from .._ambient import in_plain_modes
+from .._checks import whole_number
 from .._conditions import Box
 from .._errors import NotGibbsError
 from .._geometry.geometry import Geometry
@@ -16,9 +17,11 @@ from .._particles.initial import GeneratorDraw, read_points
 from .._random import Random
 from .._training.settings import Training
 from .base import Sampler, plain
+from .branches import Branch, branches_of
 from .density import log_z
 from .drawing import CorrectedDraw
 from .expectation import Estimate
+from .rates import rates_of
 
 
 class WANPFSampler(Sampler):
@@ -38,8 +41,16 @@ class WANPFSampler(Sampler):
         have kinks and jumps, and be infinite where the density is zero.
     drift : callable, optional
         Shaped like the points, and projected onto the tangent space.
+    means : dict, optional
+        ``{"name": observable}``. A function that declares ``name`` receives the law's own mean of
+        the observable, shaped ``(batch, *its shape)``.
+    interaction : callable, optional
+        A pair potential ``W(x, y)``, shaped ``(batch,)``. Its mean over y is added to V.
+    guess : dict, optional
+        Values for some of the means. The nearest solution is found, stable or not. By default
+        it is a stable one.
     sigma : float or callable
-        The strength of the noise, or a function of the parameters alone.
+        The strength of the noise, or a function of the parameters and the means alone.
     diffusion : callable, optional
         A tensor ``(batch, N, N)`` in flattened coordinates, which replaces ``sigma**2 I``.
     fractional_order : float
@@ -76,6 +87,9 @@ class WANPFSampler(Sampler):
         potential: Callable[..., Any] | None = None,
         log_density: Callable[..., Any] | None = None,
         drift: Callable[..., Any] | None = None,
+        means: Mapping[str, Callable[..., Any]] | None = None,
+        interaction: Callable[..., Any] | None = None,
+        guess: Mapping[str, Any] | None = None,
         sigma: float | Callable[..., Any] = 1.0,
         diffusion: Callable[..., Any] | None = None,
         fractional_order: float = 2.0,
@@ -92,6 +106,9 @@ class WANPFSampler(Sampler):
         self.potential = potential
         self.log_density = log_density
         self.drift = drift
+        self.means = means
+        self.interaction = interaction
+        self.guess = guess
         self.sigma = sigma
         self.diffusion = diffusion
         self.fractional_order = fractional_order
@@ -209,6 +226,61 @@ class WANPFSampler(Sampler):
                 f"log Z depends on {self._fitted.box.names}; call log_normalizer(parameters=...)."
             )
         return self.log_normalizer()
+
+    @property
+    def means_(self) -> dict[str, Any]:
+        """The solution's means, by name. For a family, call `expectation`."""
+        state = self._fitted
+        if state.means is None or len(state.box):
+            raise AttributeError(
+                "means_ belongs to one law that was fitted with means or an interaction; call "
+                "expectation(observable, ...)."
+            )
+        return {
+            name: plain(v.clone()) for name, v in state.means.by_name(state.means.table[0]).items()
+        }
+
+    @in_plain_modes
+    def relaxation_rates(
+        self, k: int = 1, *, parameters: Mapping[str, Any] | None = None, random_state: Any = None
+    ) -> Estimate:
+        """Estimate the k slowest rates at which changes to the law die away, as ``exp(-rate t)``.
+
+        The zero of the steady law is left out, and so are those of any broken symmetry. With
+        ``means`` or an ``interaction``, the rates include their feedback, and a change that grows
+        has a negative one.
+
+        Returns
+        -------
+        Estimate, shape=[k]
+            Slowest first. The values are complex if any of the changes oscillates.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a rate is uncertain by more than a tenth.
+        """
+        at, random = self._conditions(None, parameters, 1).detach(), self._random(random_state)
+        rates, errors = rates_of(self._fitted, whole_number(k, "k"), at, random)
+        return Estimate(plain(rates), plain(errors))
+
+    @in_plain_modes
+    def branches(self, at: float | None = None) -> list[Branch]:
+        """Follow steady laws along the one parameter, through folds. No fit is needed.
+
+        Parameters
+        ----------
+        at : float, optional
+            The value to start from. With a ``guess``, the one branch through the nearest solution
+            there is followed, by default from the middle of the range. With none, so are those
+            that an ordered and a disordered start reach, by default at both ends of the range.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a branch is lost before it leaves the range, or is uncertain.
+        """
+        return branches_of(self.get_params(deep=False), self._box(), at)
 
     def __dir__(self) -> list[str]:
         # Inspectors, such as scikit-learn's display in notebooks, read every listed attribute.

@@ -40,6 +40,8 @@ class TransientWANPFSampler(Sampler):
         potential: Callable[..., Any] | None = None,
         log_density: Callable[..., Any] | None = None,
         drift: Callable[..., Any] | None = None,
+        means: Mapping[str, Callable[..., Any]] | None = None,
+        interaction: Callable[..., Any] | None = None,
         sigma: float | Callable[..., Any] = 1.0,
         diffusion: Callable[..., Any] | None = None,
         fractional_order: float = 2.0,
@@ -57,6 +59,8 @@ class TransientWANPFSampler(Sampler):
         self.potential = potential
         self.log_density = log_density
         self.drift = drift
+        self.means = means
+        self.interaction = interaction
         self.sigma = sigma
         self.diffusion = diffusion
         self.fractional_order = fractional_order

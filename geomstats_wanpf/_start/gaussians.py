@@ -17,11 +17,11 @@ from .._charts.registry import chart_for
 from .._generators.generator import deal_into_rows
 from .._generators.lean import Link
 from .._generators.mixture import Mixture
-from .._generators.spline import Spline
 from .._generators.spread import Spread
 from .._geometry.geometry import Geometry
 from .._particles.modes import squared_distances
 from .._random import Random
+from .._spline import Spline
 from .sample import Sample
 
 #: Past this dimension, a covariance is full only within a few directions.

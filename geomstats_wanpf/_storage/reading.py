@@ -15,7 +15,6 @@ from .._generators.cascade import Cascade
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
-from .._generators.spline import Spline
 from .._generators.version_one import VersionOneMixture
 from .._geometry.adapters import adapt, rebuild
 from .._geometry.geometry import MAX_SPHERE_SIZE, Geometry
@@ -24,9 +23,12 @@ from .._geometry.reading import metric_for
 from .._importance.correction import Correction
 from .._importance.normalizer import Normalizer
 from .._importance.stepping import Stepping
+from .._mean_field import Means
+from .._pairs import Landmarks
 from .._particles.initial import GeneratorDraw
 from .._particles.symmetries import Symmetries
 from .._particles.walker import Stride
+from .._spline import Spline
 from .._state import State
 from .._training.report import Mode, Report
 from .._training.result import Fit
@@ -196,6 +198,13 @@ class _Reader:
             return GeneratorDraw(self._generator(saved["generator"], "initial", geometry))
         return "uniform" if saved["kind"] == "uniform" else None
 
+    def _means(self) -> Means | None:
+        if (saved := self._header.get("means")) is None:
+            return None
+        shapes, landmarks = {k: tuple(v) for k, v in saved["shapes"]}, self._section("landmarks")
+        table, spline = self._section("means")["table"], Spline(*saved["spline"])
+        return Means(shapes, table, Landmarks(**landmarks) if landmarks else None, spline)
+
     def state(self, space: Any, device: torch.device) -> State:
         header, missing = self._header, list(self._header["functions"])
         space, metric = self._geometry(space)
@@ -214,6 +223,7 @@ class _Reader:
             missing += ["initial"] if arguments["initial"] is None else []
         else:
             arguments["start"] = self._section("start").get("points")
+            arguments["guess"] = self._section("guess") or None
         table = self._section("normalizer").get("table")
         return State(
             arguments,
@@ -226,4 +236,5 @@ class _Reader:
             self._section("fingerprint"),
             missing=tuple(missing),
             normalizer=None if table is None else Normalizer(table),
+            means=self._means(),
         )

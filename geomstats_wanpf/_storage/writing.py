@@ -11,6 +11,7 @@ from .._equation import FUNCTION_NAMES
 from .._generators.generator import Generator
 from .._geometry.backend import from_backend
 from .._importance.stepping import Stepping
+from .._mean_field import Means
 from .._state import State
 from .._training.result import Fit
 from .._training.settings import Training
@@ -67,6 +68,16 @@ def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
     return header
 
 
+def _means(means: Means | None, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
+    if means is None:
+        return None
+    tensors["means/table"] = means.table
+    if means.landmarks is not None:
+        tensors.update({f"landmarks/{k}": tensor for k, tensor in vars(means.landmarks).items()})
+    spline = [means.spline.intervals, means.spline.kinks]
+    return {"shapes": list(means.shapes.items()), "spline": spline}
+
+
 def _charted(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
     geometry = state.metric.geometry
     if (own := geometry.coordinates) is None:
@@ -82,9 +93,11 @@ def write_state(state: State, path: str | os.PathLike[str]) -> None:
     tensors.update({f"fingerprint/{name}": tensor for name, tensor in state.fingerprints.items()})
     if state.normalizer is not None:
         tensors["normalizer/table"] = state.normalizer.table
-    functions = [
-        n for n in (*FUNCTION_NAMES, "sigma") if callable(arguments[n]) or n in state.missing
-    ]
+    functions = [n for n in FUNCTION_NAMES if arguments[n] is not None or n in state.missing]
+    functions += ["sigma"] * (callable(arguments["sigma"]) or "sigma" in state.missing)
+    tensors.update(
+        {f"guess/{k}": from_backend(v) for k, v in (arguments.get("guess") or {}).items()}
+    )
     if arguments.get("start") is not None:
         tensors["start/points"] = from_backend(arguments["start"])
     seed = arguments["random_state"]
@@ -106,6 +119,7 @@ def write_state(state: State, path: str | os.PathLike[str]) -> None:
         "stream": [state.seed],
         "generator": _generator(fit.generator, "generator", tensors),
         "initial": _initial(state, tensors),
+        "means": _means(state.means, tensors),
         "report": asdict(fit.report),
         "pilot_error": fit.pilot_error,
         "correction": _correction(fit, tensors),

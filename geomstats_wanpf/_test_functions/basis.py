@@ -8,8 +8,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._equation import Equation, Operator
+from .._equation import Equation
 from .._geometry.geometry import Geometry
+from .._operator import Operator
 from .._random import Random
 from .bonds import Bonds
 from .fourier import Fourier

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import dot
-from .._equation import Operator
+from .._operator import Operator
 from .._random import Random
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._equation import Operator
+from .._operator import Operator
 from .._random import Random
 
 _N_DEGREES, _MAX_DEGREE = 6, 32

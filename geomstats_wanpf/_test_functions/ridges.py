@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._equation import Operator
+from .._operator import Operator
 from .._random import Random
 from .frame import Frame
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._conditions import Box
 from .._generators.mixture import Mixture, log_gaussian
-from .._generators.spline import Spline
 from .._random import EvenNoise, Random
+from .._spline import Spline
 
 #: Noise is widened by this, over the root of the dimension, so that the tails are seen.
 _WIDENING = 0.45

@@ -22,6 +22,7 @@ from .._random import Random
 from .cascade_fit import CascadeFitter
 from .cascade_training import slope_of_law
 from .gibbs_fit import GibbsFitter
+from .mean_field_fit import MeanFieldFitter
 from .paper import train_as_in_paper
 from .pilot_fit import PilotFitter, judged
 from .progress import Progress
@@ -48,8 +49,12 @@ def fit_law(
     equation.check_jumps()
     if training.recipe == "paper" and equation.geometry.has_boundary:
         raise ValueError("The paper's recipe needs a space with no boundary; use Training().")
+    if training.recipe == "paper" and equation.mean_field:
+        raise ValueError("The paper's recipe has no means and no interaction; use Training().")
     if training.recipe == "paper":
         fit = _as_in_paper(equation, initial, training, progress, resumed, random)
+    elif equation.mean_field and not equation.box.has_time:
+        fit = MeanFieldFitter(equation, training, progress, random).run(resumed)
     else:
         fit = _by_default(equation, initial, training, progress, resumed, random)
     fit.report = replace(

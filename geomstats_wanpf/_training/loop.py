@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -55,6 +56,8 @@ class Lesson:
     #: The pilot at each node, for a law with no known density.
     clouds: list[Cloud] | None = None
     rough: bool = False
+    #: For one steady law that is no Gibbs law, its log density, if that has been solved for.
+    log_law: Callable[[Tensor], Tensor] | None = None
 
 
 class _Batches:
@@ -69,6 +72,7 @@ class _Batches:
         random: Random,
     ) -> None:
         self._equation, self._lesson, self._random = equation, lesson, random
+        self._has_ratios = equation.is_gibbs or lesson.log_law is not None
         n_nodes, count = len(lesson.nodes), mixture.n_components
         n_weights = mixture.trained[0].numel() / n_nodes
         ample = min(_POINTS_A_WEIGHT * n_weights, _AMPLE * training.batch_size / count)
@@ -96,10 +100,10 @@ class _Batches:
     def _evaluated(self, mixture: Mixture, size: float) -> Evaluation:
         equation, lesson = self._equation, self._lesson
         batch = Batch.draw(mixture, equation.box, lesson.nodes, int(size), self._random)
-        return Evaluation.of(equation, mixture, batch, lesson.rough, self._random)
+        return Evaluation.of(equation, mixture, batch, lesson.rough, self._random, lesson.log_law)
 
     def for_step(self, mixture: Mixture) -> Evaluation:
-        return self._evaluated(mixture, self._size if self._equation.is_gibbs else self._first)
+        return self._evaluated(mixture, self._size if self._has_ratios else self._first)
 
     def _for_means(self, mixture: Mixture, size: float) -> Evaluation:
         equation = self._equation
@@ -119,7 +123,7 @@ class _Batches:
         The Jacobian needs fewer, and sharing its points would bias the step.
         """
         found = loss(seen)
-        if not self._equation.is_gibbs:
+        if not self._has_ratios:
             found.means = self._means(mixture, loss)
             while (
                 found.noise_power > max(found.loss, self._enough)
@@ -131,7 +135,7 @@ class _Batches:
 
     def grow(self) -> None:
         most = min(self._most, 2 * _BATCH_SHARE * self._equation.budget.left / self._cost)
-        if self._equation.is_gibbs and self._growth < _MOST_GROWTH[True] and 2 * self._size <= most:
+        if self._has_ratios and self._growth < _MOST_GROWTH[True] and 2 * self._size <= most:
             self._growth *= 2
 
 

@@ -11,6 +11,7 @@ from .._equation import Equation
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
 from .._particles.cloud import Cloud
+from .._particles.crowd import ROUGH_PAIRS, landmark_error
 from .._particles.initial import Initial
 from .._particles.pilots import Node, Pilots
 from .._random import Random
@@ -80,6 +81,10 @@ def judged(
             f"The pilot is too noisy to rule out an error of {2 * doubt:.3f} standard deviations. "
             "Raise Training(pilot_effort=...)."
         )
+    if box.has_time:
+        places = ((node.cloud.points, box.from_unit(node.unit[None])) for node in held_out)
+        error = max(error, misfit := max(landmark_error(equation, *place) for place in places))
+        problems += [ROUGH_PAIRS.format(misfit)] * (misfit > ERROR_LIMIT)
     middle = min(trained_on or held_out, key=lambda node: float((node.unit - 0.5).abs().sum()))
     return Report(
         converged=not problems,
@@ -102,9 +107,10 @@ class PilotFitter:
         training: Training,
         progress: Progress,
         random: Random,
+        pilots: Pilots | None = None,
     ) -> None:
         self._equation, self._training, self._progress = equation, training, progress
-        self._pilots, self._random = Pilots(equation, initial, progress.tick), random
+        self._pilots, self._random = pilots or Pilots(equation, initial, progress.tick), random
 
     def run(self, resumed: Mixture | None) -> Fit:
         """Fit, and once more with more of everything if that is likely to help."""
@@ -136,6 +142,8 @@ class PilotFitter:
         clouds = [node.cloud for node in later]
         points = [cloud.draw(_N_SCALING, random) for cloud in clouds]
         lesson = Lesson(torch.stack([node.unit for node in later]), points, clouds)
+        if self._pilots.log_law is not None:
+            lesson = Lesson(lesson.nodes, points, log_law=self._pilots.log_law)
         mixture = train(equation, mixture, lesson, training, progress, random)
         progress.stage("checking")
         held_out = self._pilots.for_checking(effort, random)

@@ -84,6 +84,11 @@ class Report:
         What ``log_density``, `log_prob` and log Z refer to.
     n_corrections : int
         The steps that each corrected draw takes along a chain of its own; 0 if it needs none.
+    stable : bool or None
+        For a steady law that acts on itself, whether no small change to it grows. Changes along a
+        broken symmetry do not count. For a family, at every place checked. None for other laws.
+    means_error : float
+        The part of `error` that the uncertainty of that law's own means causes.
     """
 
     converged: bool = False
@@ -104,6 +109,8 @@ class Report:
     tail_index: float | None = None
     measure: str = "the embedding's volume"
     n_corrections: int = 0
+    stable: bool | None = None
+    means_error: float = 0.0
 
     @property
     def verdict(self) -> str:
@@ -128,6 +135,11 @@ class Report:
             lines.append(
                 f"Estimated error: {self.error:.3f} standard deviations (limit {ERROR_LIMIT}, "
                 f"resolution {self.resolution:.3f})."
+            )
+        if self.stable is not None:
+            lines.append(
+                f"The solution is {'stable' if self.stable else 'not stable'}. Its means account "
+                f"for {self.means_error:.3f} of the error."
             )
         if self.effective_share is not None:
             lines.append(

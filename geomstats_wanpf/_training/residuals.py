@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._calculus import eye
-from .._equation import Equation, Operator
+from .._calculus import Field, eye
+from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._importance.weights import flattening_power
+from .._operator import Operator
 from .._particles.cloud import Cloud
 from .._random import Random
 from .._test_functions.basis import Basis
@@ -41,14 +42,23 @@ class Evaluation:
 
     @classmethod
     def of(
-        cls, equation: Equation, mixture: Mixture, batch: Batch, rough: bool, random: Random
+        cls,
+        equation: Equation,
+        mixture: Mixture,
+        batch: Batch,
+        rough: bool,
+        random: Random,
+        solved: Field | None = None,
     ) -> Evaluation:
         x, nodes = batch.points, batch.unit.mean(1)
         at = equation.box.from_unit(nodes)
-        if not equation.is_gibbs:
-            return cls(batch, equation.operator(x, at) if equation.has_weak_form else None, None)
         each, operator = at.repeat_interleave(x.shape[1], 0), None
-        if rough:
+        if not equation.is_gibbs:
+            operator = equation.operator(x, at) if equation.has_weak_form else None
+            if solved is None:
+                return cls(batch, operator, None)
+            log_law = solved(x.flatten(0, 1))
+        elif rough:
             log_law = equation.log_density(x.flatten(0, 1), each)
         else:
             log_law, slope = equation.log_density_and_slope(x.flatten(0, 1), each, random)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from geomstats_wanpf._generators.heads import Weights, zero_weights
 from geomstats_wanpf._generators.layers import network
-from geomstats_wanpf._generators.spline import Spline
 from geomstats_wanpf._generators.spread import Spread
 from geomstats_wanpf._random import Random
+from geomstats_wanpf._spline import Spline
 
 BLOCKS = st.lists(st.integers(1, 4), min_size=1, max_size=3)
 

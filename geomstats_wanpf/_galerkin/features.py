@@ -1,0 +1,122 @@
+"""The functions that span the log density, and test it: with their slopes, and whitened."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from .._calculus import dot, norm
+from .._equation import Equation
+from .._generators.mixture import Mixture
+from .._geometry.geometry import Geometry
+from .._operator import Operator
+from .._random import Random
+from .._test_functions.basis import Basis, frame_around
+
+_HIGHEST_SPREAD = 2.0
+#: Combinations with less variance than this, of functions of unit variance, are dropped.
+_LEAST_VARIANCE = 1e-7
+#: With round noise, slopes are taken along at most this many random directions.
+_MOST_DIRECTIONS = 10
+
+
+def whitening(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For columns (n, K): a matrix (K, J) that makes them uncorrelated, and its inverse (J, K)."""
+    deviations = values - weights @ values
+    covariance = deviations.T @ (weights[:, None] * deviations)
+    spreads = covariance.diagonal().sqrt()
+    spreads = spreads * (spreads > 1e-9 * (weights @ values.abs()))
+    scale = (1 / spreads).nan_to_num(posinf=0.0)
+    variances, axes = torch.linalg.eigh(covariance * scale * scale[:, None])
+    sizes, axes = (
+        variances[variances > _LEAST_VARIANCE].sqrt(),
+        axes[:, variances > _LEAST_VARIANCE],
+    )
+    return scale[:, None] * axes / sizes, (spreads[:, None] * axes * sizes).T
+
+
+def count_directions(equation: Equation) -> int:
+    geometry = equation.geometry
+    round_noise = equation.metric.is_plain and not (equation.has_tensor or geometry.coordinates)
+    return min(geometry.dim, _MOST_DIRECTIONS) if round_noise else geometry.dim
+
+
+def tangent_frames(geometry: Geometry, x: Tensor, count: int, random: Random) -> Tensor:
+    """Orthogonal rows E (n, count, N), with E'E the tangent projector, at least on average."""
+    rows: list[Tensor] = []
+    for _ in range(count):
+        row = geometry.tangent(random.normal(*x.shape), x)
+        for other in rows:
+            row = row - dot(row, other) * other
+        rows.append(row / norm(row))
+    return torch.stack(rows, 1) * (geometry.dim / count) ** 0.5
+
+
+@dataclass(frozen=True)
+class Features:
+    """Waves and polynomials, perhaps a generator's log density, and then any steps."""
+
+    equation: Equation
+    basis: Basis
+    #: A generator with its place (1, C) in the unit box.
+    guide: tuple[Mixture, Tensor] | None = None
+    #: Each pair (A, b) adds the functions tanh(f A + b) of all the functions f before it.
+    steps: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    whitener: Tensor | None = None
+
+    @classmethod
+    def around(
+        cls, equation: Equation, x: Tensor, at: Tensor, count: int, random: Random
+    ) -> Features:
+        """Scaled to equally weighted points (n, N)."""
+        frame = frame_around(equation, [x], at, random)
+        frame.dtype = torch.float64
+        basis = Basis.draw(equation, frame, [x], count, "auto", random, _HIGHEST_SPREAD)
+        return cls(equation, basis)
+
+    def whitened(self, x: Tensor, weights: Tensor) -> Features:
+        raw = replace(self, whitener=None)
+        return replace(self, whitener=whitening(raw(x), weights)[0])
+
+    def _guiding(self, x: Tensor) -> Tensor:
+        if self.guide is None:
+            return x[:, :0]
+        own = self.guide[0].log_density(x, self.guide[1]) - self.equation.geometry.log_measure(x)
+        return own.nan_to_num(0.0, 0.0, 0.0)[:, None]
+
+    def _finished(self, table: Tensor) -> Tensor:
+        return table if self.whitener is None else table @ self.whitener
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The values (n, J)."""
+        values = torch.cat([self.basis.values(x[None])[0], self._guiding(x)], 1)
+        for matrix, shift in self.steps:
+            values = torch.cat([values, (values @ matrix + shift).tanh()], 1)
+        return self._finished(values)
+
+    def with_slopes(self, x: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and the slopes (n, r, J) along the rows of ``frames``."""
+        metric, still, columns = self.equation.metric, x.new_zeros(1, 1, 1), []
+        for along in frames[None].unbind(2):
+            values, slope = self.basis(
+                Operator(metric, x[None], along, along, still, None, 2, True)
+            )
+            columns.append(slope[0])
+        values, slopes = values[0], torch.stack(columns, 1)
+        if self.guide is not None:
+            with torch.enable_grad():
+                own = self._guiding(y := x.clone().requires_grad_())
+                score = torch.autograd.grad(own.sum(), y)[0].nan_to_num(0.0, 0.0, 0.0)
+            values = torch.cat([values, own.detach()], 1)
+            slopes = torch.cat([slopes, frames @ score[..., None]], 2)
+        for matrix, shift in self.steps:
+            step = (values @ matrix + shift).tanh()
+            slopes = torch.cat([slopes, (1 - step.square())[:, None] * (slopes @ matrix)], 2)
+            values = torch.cat([values, step], 1)
+        return self._finished(values), self._finished(slopes)
+
+    def generated(self, operator: Operator) -> Tensor:
+        """L f (n, J), for features with no guide and no steps."""
+        return self._finished(self.basis(operator)[1][0])
