@@ -7,12 +7,21 @@ import sys
 import numpy as np
 
 from .brought_problems import BROUGHT, DATA_VARIABLE
+from .mean_field_problems import MEAN_FIELDS, MEAN_FIELDS_IN_TIME
 from .moving_problems import FAMILIES, TRANSIENT
 from .open_problems import OPEN
 from .steady_problems import GROUPS, LIMITS, Problem
 from .tools import fit, header, in_processes, row, timed
 
-EVERY_GROUP = {**GROUPS, "E": BROUGHT, "F": OPEN, "time": TRANSIENT, "families": FAMILIES}
+EVERY_GROUP = {
+    **GROUPS,
+    "E": BROUGHT,
+    "F": OPEN,
+    "H": MEAN_FIELDS,
+    "H-time": MEAN_FIELDS_IN_TIME,
+    "time": TRANSIENT,
+    "families": FAMILIES,
+}
 
 
 def measure(problem, laws, sampler, n):
@@ -45,6 +54,7 @@ def run(task):
     passed = (
         errors.max() <= limit
         and distances.max() <= distance_limit
+        and all(r.stable == getattr(problem, "stable", None) for r in reports)
         and max(gaps, default=0) <= 0.01
         and not (group in ("A", "D") and deviations.max() > 0.03)
     )

@@ -48,8 +48,23 @@ class Spectral:
         along += on_grid(legendre, wave_slope) * (b * east).sum(1) / ring
         return (along * areas) @ on_grid(legendre, wave).T
 
+    def operator(self, drift):
+        return self.transport(drift) - np.diag(self._decay)
+
+    def point(self, x):
+        """The coefficients of a law at one point."""
+        factors = self._factors(np.arccos(x[2:]), np.arctan2(x[1:2], x[:1]))
+        return (factors[0] * factors[2])[:, 0]
+
+    def integrals(self, observe):
+        """The matrix from coefficients, of which the first is 1, to the means of polynomials."""
+        points, areas = sphere_grid(n := self._degree + 6)
+        legendre, _, wave, _ = self._factors(*self._angles(points, n))
+        table = (legendre[:, :, None] * wave[:, None]).reshape(len(wave), -1) * areas
+        return (table @ observe(points)).T / table[0].sum()
+
     def steady(self, drift):
-        system = self.transport(drift) - np.diag(self._decay)
+        system = self.operator(drift)
         return np.r_[1, np.linalg.solve(system[1:, 1:], -system[1:, 0])]
 
     def evolve(self, terms, start, times):
@@ -57,10 +72,7 @@ class Spectral:
 
         ``start`` is a point, or None for the uniform law.
         """
-        initial = (self._l == 0) * 1.0
-        if start is not None:
-            factors = self._factors(np.arccos(start[2:]), np.arctan2(start[1:2], start[:1]))
-            initial = (factors[0] * factors[2])[:, 0]
+        initial = (self._l == 0) * 1.0 if start is None else self.point(start)
         matrices = [(scale, self.transport(drift)) for scale, drift in terms]
 
         def rate(t, c):

@@ -119,10 +119,11 @@ class PairPotential:
         goal = max(_MATCHED * min(1 / scale, float(table.std())), 1e-9 * misses[0])
         count = min(max(1, int((misses > goal).sum())), _MOST_LANDMARKS, max(1, len(probes) // 3))
         columns = torch.as_tensor(order[:count]).long()
-        # The probes that tell the landmarks apart best, and more of them against overfitting.
+        # The probes that tell the landmarks apart best, and more, unless these match exactly.
         basis = torch.linalg.qr(table[:, columns])[0]
         telling = scipy.linalg.qr(basis.T.cpu().numpy(), mode="r", pivoting=True)[1]
-        rows = torch.as_tensor(telling[: _PROBES_A_LANDMARK * count]).long()
+        spare = 1 if count < len(misses) and misses[count] < goal / 1000 else _PROBES_A_LANDMARK
+        rows = torch.as_tensor(telling[: spare * count]).long()
         mix = torch.linalg.pinv(table[rows][:, columns], rtol=1e-12).T.contiguous()
         at = at.expand(len(probes), -1)[rows]
         return Landmarks(self._outward(candidates[columns]), self._outward(probes[rows]), at, mix)

@@ -103,12 +103,12 @@ def _invert_cdf(weights: Tensor, levels: Tensor) -> Tensor:
 class EvenNoise:
     """Gaussian noise from randomly shifted Sobol points: unbiased, and less noisy in the mean."""
 
-    _MAX_SIZE = 32  # Beyond this, Sobol points gain nothing over independent ones.
+    MAX_SIZE = 32  # Beyond this, Sobol points gain nothing over independent ones.
 
     def __init__(self, size: int, n_points: int, random: Random) -> None:
         self._size, self.n_points, self._random = size, n_points, random
         self._points = None
-        if size <= self._MAX_SIZE:
+        if size <= self.MAX_SIZE:
             engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=random.seed())
             self._points = engine.draw(n_points, dtype=torch.float32).to(random.device)
 

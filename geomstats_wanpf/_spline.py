@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,10 +39,14 @@ def _cubics(u: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
 class Spline:
     """A tensor-product basis, with a number of equal intervals along each axis.
 
-    Along the first axis, its slope may jump at ``kinks``.
+    Along the first axis, its slope may jump at ``kinks``, and the intervals may be unequal, with
+    their ends at ``knots``.
     """
 
-    def __init__(self, intervals: Sequence[int], kinks: Sequence[float] = ()) -> None:
+    def __init__(
+        self, intervals: Sequence[int], kinks: Sequence[float] = (), knots: Sequence[float] = ()
+    ) -> None:
+        self.knots = list(knots)
         self.intervals = [int(n) for n in intervals]
         self.kinks: list[float] = []
         for kink in kinks:
@@ -49,19 +54,30 @@ class Spline:
             if max([0, *self.kinks]) + gap <= kink <= 1 - gap:
                 self.kinks.append(kink)
         self._sizes = [n + 3 for n in self.intervals]
-        if self.kinks:
+        self._knots: list[float] = []
+        if self.kinks or self.knots:
             n = self.intervals[0]
-            even = set(range(-3, n + 4)) - {round(kink * n) for kink in self.kinks}
-            self._knots = sorted([knot / n for knot in even] + 3 * self.kinks)
+            plain = [knot / n for knot in range(-3, n + 4)]
+            plain[3:-3] = self.knots or plain[3:-3]
+            replaced = {min(plain[4:-4], key=lambda knot: abs(knot - kink)) for kink in self.kinks}
+            self._knots = sorted([k for k in plain if k not in replaced] + 3 * self.kinks)
             self._sizes[0] = len(self._knots) - 4
         self.size = math.prod(self._sizes)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"intervals": self.intervals, "kinks": self.kinks, "knots": self.knots}
+
+    @classmethod
+    def restored(cls, settings: dict[str, Any]) -> "Spline":
+        return cls(settings["intervals"], settings.get("kinks", ()), settings.get("knots", ()))
 
     def local(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """Return the indices and values (G, 4**C) of the basis functions alive at (G, C)."""
         index = torch.zeros(len(unit), 1, dtype=torch.long, device=unit.device)
         values = unit.new_ones(len(unit), 1)
         for axis, (n, size) in enumerate(zip(self.intervals, self._sizes, strict=True)):
-            if self.kinks and not axis:
+            if self._knots and not axis:
                 first, four = _cubics(unit[:, 0], unit.new_tensor(self._knots))
             else:
                 first, four = _even_cubics(unit[:, axis], n)

@@ -61,7 +61,11 @@ class Call:
         parts = values.split([math.prod(shape) for shape in shapes])
         # Copies, so that a function that works in place cannot move the particles.
         given = [
-            convert(part.movedim(0, -1).reshape((*values.shape[1:], *shape)).clone())
+            convert(
+                part.movedim(0, -1)
+                .reshape((*values.shape[1:], *shape))
+                .clone(memory_format=torch.contiguous_format)
+            )
             for part, shape in zip(parts, shapes, strict=True)
         ]
         n_placed = signature.time_first + signature.paired
@@ -107,7 +111,10 @@ class Call:
         return self._shaped(result, x)
 
     def __call__(self, x: Tensor, conditions: Tensor) -> Tensor:
-        values = conditions[:, self.columns]
+        columns = self.columns
+        values = (
+            conditions if columns == list(range(conditions.shape[1])) else conditions[:, columns]
+        )
         if self.signature.time_first and TIME not in self.names:
             values = torch.nn.functional.pad(values, (1, 0), value=self.clock)
         with np.errstate(all="ignore"):

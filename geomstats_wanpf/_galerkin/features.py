@@ -10,12 +10,15 @@ from torch import Tensor
 from .._calculus import dot, norm
 from .._equation import Equation
 from .._generators.mixture import Mixture
+from .._geometry.coordinates import Coordinates
 from .._geometry.geometry import Geometry
 from .._operator import Operator
 from .._random import Random
 from .._test_functions.basis import Basis, frame_around
+from .._test_functions.frame import Frame
+from .._test_functions.ridges import Polynomials, Waves
 
-_HIGHEST_SPREAD = 2.0
+_HIGHEST_SPREAD, _N_LEADING = 2.0, 6
 #: Combinations with less variance than this, of functions of unit variance, are dropped.
 _LEAST_VARIANCE = 1e-7
 #: With round noise, slopes are taken along at most this many random directions.
@@ -35,6 +38,22 @@ def whitening(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         axes[:, variances > _LEAST_VARIANCE],
     )
     return scale[:, None] * axes / sizes, (spreads[:, None] * axes * sizes).T
+
+
+def outer_coordinates(equation: Equation) -> Coordinates | None:
+    """Those of a Gibbs law, if they push a boundary to infinity.
+
+    A wave in them is infinitely steep at the boundary, so features take the users' points instead.
+    """
+    own = equation.geometry.coordinates
+    return (
+        own
+        if own
+        and equation.is_gibbs
+        and own.piece.for_paths() is not own.piece
+        and own.piece.for_paths().has_boundary
+        else None
+    )
 
 
 def count_directions(equation: Equation) -> int:
@@ -71,6 +90,11 @@ class Features:
         cls, equation: Equation, x: Tensor, at: Tensor, count: int, random: Random
     ) -> Features:
         """Scaled to equally weighted points (n, N)."""
+        if (own := outer_coordinates(equation)) is not None:
+            frame = Frame.around([own.piece.outward(own.unplaced(x))], [None], random)
+            frame.dtype = torch.float64
+            waves = Waves.draw(frame, count, random, _HIGHEST_SPREAD)
+            return cls(equation, Basis([waves, Polynomials.of(frame, _N_LEADING)]))
         frame = frame_around(equation, [x], at, random)
         frame.dtype = torch.float64
         basis = Basis.draw(equation, frame, [x], count, "auto", random, _HIGHEST_SPREAD)
@@ -89,9 +113,15 @@ class Features:
     def _finished(self, table: Tensor) -> Tensor:
         return table if self.whitener is None else table @ self.whitener
 
+    def plain(self, x: Tensor) -> Tensor:
+        """The waves and polynomials alone."""
+        if (own := outer_coordinates(self.equation)) is not None:
+            x = own.piece.outward(own.unplaced(x))
+        return self.basis.values(x[None])[0]
+
     def __call__(self, x: Tensor) -> Tensor:
         """The values (n, J)."""
-        values = torch.cat([self.basis.values(x[None])[0], self._guiding(x)], 1)
+        values = torch.cat([self.plain(x), self._guiding(x)], 1)
         for matrix, shift in self.steps:
             values = torch.cat([values, (values @ matrix + shift).tanh()], 1)
         return self._finished(values)
@@ -99,17 +129,22 @@ class Features:
     def with_slopes(self, x: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and the slopes (n, r, J) along the rows of ``frames``."""
         metric, still, columns = self.equation.metric, x.new_zeros(1, 1, 1), []
-        for along in frames[None].unbind(2):
+        points, directions = x, frames
+        if (own := outer_coordinates(self.equation)) is not None:
+            y, ahead = own.unplaced(x), own.unplaced(x[:, None] + frames)
+            points, y = own.piece.outward(y), y[:, None].expand_as(frames).contiguous()
+            directions = own.piece.pull(y, ahead - y)
+        for along in directions[None].unbind(2):
             values, slope = self.basis(
-                Operator(metric, x[None], along, along, still, None, 2, True)
+                Operator(metric, points[None], along, along, still, None, 2, True)
             )
             columns.append(slope[0])
         values, slopes = values[0], torch.stack(columns, 1)
         if self.guide is not None:
             with torch.enable_grad():
-                own = self._guiding(y := x.clone().requires_grad_())
-                score = torch.autograd.grad(own.sum(), y)[0].nan_to_num(0.0, 0.0, 0.0)
-            values = torch.cat([values, own.detach()], 1)
+                guiding = self._guiding(y := x.clone().requires_grad_())
+                score = torch.autograd.grad(guiding.sum(), y)[0].nan_to_num(0.0, 0.0, 0.0)
+            values = torch.cat([values, guiding.detach()], 1)
             slopes = torch.cat([slopes, frames @ score[..., None]], 2)
         for matrix, shift in self.steps:
             step = (values @ matrix + shift).tanh()

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._random import Random
-from .features import Features
+from .features import Features, count_directions
 from .feedback import Feedback
 from .solver import Solver
 from .spectrum import Spectrum, linearised, spectrum_of
@@ -20,6 +20,7 @@ from .system import System
 #: range, and are this steep.
 _PLACES, _STEEPNESS = (0.25, 0.5, 0.75), (4.0, 10.0)
 _N_REFINED, _N_ROUNDS, _RARE = 4, 2, 1e-4
+_MOST_GROWTH, _MOST_ENTRIES = 8, 2**23
 _N_BLOCKS, _N_SCALING = 8, 4096
 
 
@@ -41,6 +42,7 @@ def by_parts(
     """From the law's flow, with points everywhere. A barrier is seen however high it is."""
     solver = Solver(equation, at, random, generator, n_waves=n_waves)
     solver.rest()
+    solver.calibrates = False
     solver.renew()
     for remaining in reversed(range(_N_ROUNDS + 1)):
         solver.rest()
@@ -51,6 +53,10 @@ def by_parts(
             break
         masses = system.log_weights(trial).flatten().softmax(0)
         modes = spectrum.modes[:, :_N_REFINED]
+        if remaining == 1:
+            # Slow modes fit the gaps between too few points, which makes their rates too low.
+            entries = system.x.shape[0] * count_directions(equation) * n_waves
+            solver.n_points *= max(1, min(_MOST_GROWTH, _MOST_ENTRIES // entries))
         solver.renew(_with_steps(trial.features, x, masses, modes.real + modes.imag))
     return spectrum
 

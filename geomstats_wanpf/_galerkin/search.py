@@ -185,7 +185,7 @@ def _largest_gap(solver: Solver, other: Trial) -> float:
     x, trial = solver.system.x, solver.trial
     masses = solver.system.log_weights(trial).flatten().softmax(0)
     others = (solver.points.log_volumes.flatten() + other.log_density(x)).softmax(0)
-    values = trial.features.basis.values(x[None])[0]
+    values = trial.features.plain(x)
     values = values - masses @ values
     return float(((others @ values).abs() / (masses @ values.square() + 1e-18).sqrt()).max())
 

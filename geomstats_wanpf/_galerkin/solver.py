@@ -19,7 +19,7 @@ from .._start.selection import Selector
 from .._test_functions.controls import regression
 from .calibration import calibrated
 from .cover import Cover, Quadrature
-from .features import Features, count_directions
+from .features import Features, count_directions, outer_coordinates
 from .feedback import Feedback
 from .system import System, Trial
 
@@ -47,6 +47,8 @@ class Solver:
     """
 
     guide: tuple[Mixture, Tensor] | None = None
+    #: Calibration serves the bulk of a law, at the cost of its far tails.
+    calibrates = True
 
     def __init__(
         self,
@@ -122,7 +124,8 @@ class Solver:
         kept = (masses * (tilt - masses @ tilt)) @ features(x)
         trial = self._with_landmarks(trial, x, _surrounded(weights, points, "landmarks"))
         self.trial = replace(trial, features=features, weights=kept)
-        points = calibrated(points, self.equation.geometry, features.basis, log_law)
+        if self.calibrates and outer_coordinates(self.equation) is None:
+            points = calibrated(points, self.equation.geometry, features.basis, log_law)
         self.points, self.system = points, System(self.trial, points, random)
         self._anchor = weights
 

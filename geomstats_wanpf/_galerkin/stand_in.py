@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
 from .._grid import Grid, parameter_grid
 from .._importance.weights import effective_size
 from .._particles.cloud import Cloud
-from .._particles.pilots import Node, Pilots
+from .._particles.pilots import EARLIEST_SHARE, Node, Pilots
 from .._random import Random
+from .._spline import Spline
+from .evolution import Evolution
 from .search import Solution
 from .system import Trial
 
 _N_BLOCKS, _N_POINTS, _CHUNK = 4, 16384, 4096
+#: Signed weights count as a law from when less than the first share is negative, up to the second.
+_RESOLVED, _NEGATIVE = 0.001, 0.004
+#: Intervals in time are halved until a spline follows the moments to this many deviations.
+_FOLLOWED, _FIRST_INTERVALS, _MOST_INTERVALS, _N_TIMES = 0.003, 12, 200, 3073
 
 
 class SolvedPilots(Pilots):
@@ -37,3 +44,69 @@ class SolvedPilots(Pilots):
 
     def for_checking(self, effort: float, random: Random) -> list[Node]:
         return self._nodes(self._solution.earlier, effort, random)
+
+
+class EvolvedPilots(Pilots):
+    """Particles serve only until the law is wide enough for the waves, or if it never is."""
+
+    def _evolution(self, rest: Tensor, random: Random) -> Evolution:
+        at = self._equation.box.from_unit(torch.nn.functional.pad(rest, (1, 0))[None])
+        self._tick()
+        return Evolution(self._equation, self._start, at, random)
+
+    def _nodes(
+        self, evolution: Evolution, times: Tensor, rest: Tensor, effort: float, random: Random
+    ) -> list[Node]:
+        resolved, clock = list[Node](), self._equation.box.axes[0]
+        for time in times:
+            masses = evolution.masses(clock.from_unit(time))
+            if -float(masses.clamp(max=0).sum()) < (_NEGATIVE if resolved else _RESOLVED):
+                rows = random.resample(masses.clamp(min=0), self._count_paths(effort))
+                resolved.append(Node(torch.cat([time[None], rest]), Cloud.plain(evolution.x[rows])))
+            else:
+                resolved = []
+        early = times[: len(times) - len(resolved)]
+        return super()._in_time(early, rest, effort, random) + resolved
+
+    def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Node]:
+        return self._nodes(self._evolution(rest, random), times, rest, effort, random)
+
+    def _lines(
+        self, grid: Grid, effort: float, kinks: list[float], random: Random
+    ) -> tuple[list[list[Node]], list[float]]:
+        evolutions = [self._evolution(rest, random) for rest in grid.unit]
+        unit = self._tensor(range(_N_TIMES)) / (_N_TIMES - 1)
+        times = self._equation.box.axes[0].from_unit(unit)
+        curves = [_moments(evolution, times) for evolution in evolutions]
+        means, spreads = (torch.cat(column, 1) for column in zip(*curves, strict=True))
+        if not means.isfinite().all():
+            return super()._lines(grid, effort, kinks, random)
+        goal = _FOLLOWED / max(1.0, effort * 2**self._n_parameters) ** 2
+        knots = _knots(unit, means, goal * spreads, kinks)
+        places = torch.cat([knots, (knots[1:] + knots[:-1]) / 2]).sort().values
+        pairs = zip(evolutions, grid.unit, strict=True)
+        return [self._nodes(e, places, rest, effort, random) for e, rest in pairs], knots.tolist()
+
+
+def _moments(evolution: Evolution, times: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and the deviations (S, K) of the polynomials of degree 1 and 2."""
+    x = evolution.x - evolution.x.mean(0)
+    first, second = torch.triu_indices(*[min(x.shape[1], 4)] * 2)
+    values = torch.cat([x, x[:, first] * x[:, second]], 1)
+    means, squares = evolution.means(torch.cat([values, values.square()], 1), times).chunk(2, 1)
+    return means, (squares - means.square()).maximum(1e-3 * values.var(0) + 1e-12).sqrt()
+
+
+def _knots(unit: Tensor, curves: Tensor, slack: Tensor, kinks: list[float]) -> Tensor:
+    """Halve the intervals in which a spline misses curves (S, K) by more than their slack."""
+    knots = unit[:: len(unit) // _FIRST_INTERVALS].contiguous()
+    while True:
+        spline = Spline([len(knots) - 1], kinks, knots.tolist())
+        fitted = spline.dense(unit[:, None]) @ spline.fit(unit[:, None], curves)
+        misses = ((fitted - curves).abs() / slack).amax(1) * (unit.square() > EARLIEST_SHARE / 2)
+        bad = (
+            torch.bucketize(unit[misses > max(1.0, float(misses.max()) / 4)], knots) - 1
+        ).unique()
+        if not len(bad) or len(knots) + len(bad) > _MOST_INTERVALS:
+            return knots
+        knots = torch.cat([knots, (knots[bad] + knots[bad + 1]) / 2]).sort().values

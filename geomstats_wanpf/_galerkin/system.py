@@ -100,7 +100,7 @@ class System:
         self._features, self._blocks = trial.features, points.log_volumes.shape
         self.x, self._log_volumes = points.x.flatten(0, 1), points.log_volumes.flatten()
         self._frames = tangent_frames(equation.geometry, self.x, count_directions(equation), random)
-        self.values, self._slopes = trial.features.with_slopes(self.x, self._frames)
+        self.values, self.slopes = trial.features.with_slopes(self.x, self._frames)
         self._measure = equation.geometry.log_measure(self.x)
         self._at: Tensor | None = None
         self._pair_weights = self.x[:, :0]
@@ -210,8 +210,8 @@ class System:
 
     def _terms(self, trial: Trial, local: _Local) -> Tensor:
         """The functions (B, m, J + D) whose means are the residuals."""
-        velocity = local.velocity(self._slopes @ trial.weights)
-        flux = (velocity[:, None] @ self._slopes)[:, 0] + self._jumps(trial)
+        velocity = local.velocity(self.slopes @ trial.weights)
+        flux = (velocity[:, None] @ self.slopes)[:, 0] + self._jumps(trial)
         gaps = self._observed - (0.0 if trial.means is None else trial.means.table)
         return self._by_block(torch.cat([flux, gaps @ self.whitener], 1))
 
@@ -223,7 +223,7 @@ class System:
 
     def _responses(self, trial: Trial, local: _Local) -> tuple[Tensor, Tensor]:
         """How the base (n, D) and the velocity (n, r, D) change with the whitened means."""
-        count, score = len(self.root), self._slopes @ trial.weights
+        count, score = len(self.root), self.slopes @ trial.weights
         bases, velocities = (
             self.x.new_zeros(len(self.x), count),
             score.new_zeros(*score.shape, count),
@@ -249,6 +249,14 @@ class System:
         changes = torch.stack(found, 2) @ axes / _STEP
         return bases + changes[:, 0], velocities + changes[:, 1:]
 
+    def drift(self, trial: Trial) -> Tensor:
+        """b (n, r), along the rows that `slopes` are taken along."""
+        return self._local(trial).drift
+
+    def drift_responses(self, trial: Trial) -> Tensor:
+        """How that changes with the whitened means, (n, r, D)."""
+        return self._responses(replace(trial, weights=0 * trial.weights), self._local(trial))[1]
+
     def linear(self, trial: Trial, with_means: bool = True) -> Linear:
         """Unless ``with_means``, the equation is taken not to respond to them."""
         local, count = self._local(trial), len(trial.weights)
@@ -261,9 +269,9 @@ class System:
         scores = scores - masses[:, None] @ scores
         weighted = masses[..., None] * scores
         residuals = (tested[:, None] @ terms)[:, 0]
-        pushes = self._by_block(torch.cat([-local.spread(self._slopes), velocities], 2))
+        pushes = self._by_block(torch.cat([-local.spread(self.slopes), velocities], 2))
         pushes = pushes.mul_(tested[..., None, None]).flatten(1, 2)
-        direct = self._by_block(self._slopes).flatten(1, 2).mT @ pushes
+        direct = self._by_block(self.slopes).flatten(1, 2).mT @ pushes
         if trial.equation.order == 2:
             # Only the part of v that circulates is left at a solution. Leaving out the rest at
             # once makes a step exact for a gradient, however far it has to go.

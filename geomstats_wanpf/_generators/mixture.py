@@ -94,8 +94,7 @@ class Mixture(nn.Module):
         self.register_buffer("trained", trained)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        spline = {"intervals": self.spline.intervals, "kinks": self.spline.kinks}
-        return {**spline, "width": self._width}, self.state_dict()
+        return {**self.spline.settings, "width": self._width}, self.state_dict()
 
     @classmethod
     def restored(
@@ -107,7 +106,7 @@ class Mixture(nn.Module):
             Spread(geometry.dim, tensors.get("spread.basis")),
             Random(0, tensors["roots"].device),
         )
-        spline = Spline(settings["intervals"], settings.get("kinks", ()))
+        spline = Spline.restored(settings)
         mixture = cls(geometry, spline, tensors, spread, turn, settings["width"], random)
         mixture.load_state_dict(tensors)
         return mixture

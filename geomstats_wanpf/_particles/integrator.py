@@ -22,11 +22,17 @@ class Integrator:
     In time, the points are interacting particles: the equation reads its means from them.
     """
 
-    def __init__(self, equation: Equation, random: Random, step_size: float | None = None) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        random: Random,
+        step_size: float | None = None,
+        balanced: bool = False,
+    ) -> None:
         self._field = equation.mean_field if equation.box.has_time else None
         equation = copy.copy(equation) if self._field else equation
         self._equation, self._geometry, self._random = equation, equation.geometry, random
-        self._noise, self._fixed_step = Noise(equation), step_size
+        self._noise, self._fixed_step = Noise(equation, balanced), step_size
         self._clock: Clock | None = None
         self._step, self._steps_until_review = math.inf, 0
         self.n_steps = 0

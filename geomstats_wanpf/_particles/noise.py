@@ -8,6 +8,7 @@ from torch import Tensor
 from .._calculus import dot
 from .._equation import Equation
 from .._random import Random
+from .evenness import Evenness
 
 _IN_THE_OPEN, _NEAR_BOUNDARIES = 0.25, 1.0
 
@@ -22,9 +23,10 @@ def stable_times(exponent: float, n: int, random: Random) -> Tensor:
 
 
 class Noise:
-    """Moves points by the noise alone."""
+    """Moves points by the noise alone. ``balanced`` noise does not jolt the crowd as a whole."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, balanced: bool = False) -> None:
+        self._evenness = Evenness(equation.geometry, equation.device) if balanced else None
         self._equation, self._metric = equation, equation.metric
         self._geometry = geometry = equation.geometry
         self._closed_form = geometry.description is not None and not self._metric.is_curved
@@ -76,9 +78,9 @@ class Noise:
         equation = self._equation
         if equation.has_tensor:
             root = equation.tensor_root(x, conditions)
-            kick = dot(root, random.normal(len(x), 1, x.shape[1]))[..., 0]
+            kick = dot(root, self._normal(x, random)[:, None])[..., 0]
             bend = equation.tensor_slope(x, random.normal(*x.shape), conditions)
-            kick = self._geometry.tangent(kick, x)
+            kick = self._balance(self._geometry.tangent(kick, x), x)
             return self._settled(x, math.sqrt(duration) * kick + duration / 2 * bend)
         variance = duration * equation.variance(conditions)
         if equation.order == 2:
@@ -86,12 +88,18 @@ class Noise:
         clock = stable_times(equation.order / 2, len(x), random)
         return self._long_walk(x, 2 * (variance / 2) ** (2 / equation.order) * clock, random)
 
+    def _normal(self, x: Tensor, random: Random) -> Tensor:
+        return self._evenness.normal(x, random) if self._evenness else random.normal(*x.shape)
+
+    def _balance(self, kick: Tensor, x: Tensor) -> Tensor:
+        return self._evenness.balanced(kick, x) if self._evenness else kick
+
     def _settled(self, x: Tensor, move: Tensor) -> Tensor:
         moved, found = self._geometry.settle(x + move)
         return torch.where(found[:, None], moved, x) if self._geometry.may_fail else moved
 
     def _walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
-        kick = self._metric.power(random.normal(*x.shape), x, 0.5)
+        kick = self._balance(self._metric.power(self._normal(x, random), x, 0.5), x)
         if self._closed_form:
             scale = (variance * (variance * self._stretch).clamp(max=1).exp()).sqrt()
             return self._geometry.flow(x, scale * kick)[0]

@@ -55,15 +55,21 @@ class Pilots:
         self._tick()
         return Node(unit, cloud)
 
-    def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Node]:
+    @property
+    def _start(self) -> Initial:
         if self._initial is None:
             raise RuntimeError("A problem in time needs an initial law.")
-        size = self._equation.geometry.size
-        n = chain_count(
-            self._equation.geometry, effort * (6 if size <= 4 else 4 if size <= 12 else 2)
+        return self._initial
+
+    def _count_paths(self, effort: float) -> int:
+        geometry = self._equation.geometry
+        return chain_count(
+            geometry, effort * (6 if geometry.size <= 4 else 4 if geometry.size <= 12 else 2)
         )
-        x, now, nodes = self._initial.spread_evenly(n, random), 0.0, []
-        integrator = Integrator(self._equation, random)
+
+    def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Node]:
+        x, now, nodes = self._start.spread_evenly(self._count_paths(effort), random), 0.0, []
+        integrator = Integrator(self._equation, random, balanced=True)
         for time in times:
             unit = torch.cat([time[None], rest])
             conditions = self._equation.box.from_unit(unit[None])
@@ -73,6 +79,21 @@ class Pilots:
             self._tick()
         return nodes
 
+    def _lines(
+        self, grid: Grid, effort: float, kinks: list[float], random: Random
+    ) -> tuple[list[list[Node]], list[float]]:
+        """The nodes in time at each set of parameters; and the spline's knots, unless even."""
+        n_times = _N_TIMES[len(self._equation.box)]
+        smooth = self._count_steps(grid.unit[[0, -1]], random) < n_times / 2
+        if smooth and n_times > 2 * _FEWEST_TIMES:
+            n_times //= 2
+        if effort * 2**self._n_parameters >= 2:
+            n_times, effort = 2 * n_times, effort / 2**0.5
+        times = self._tensor(range(n_times + 1)) / n_times
+        lines = [self._in_time(times, place, effort, random) for place in grid.unit]
+        stride = min(_stride(line, kinks) for line in lines)
+        return [line[::stride] for line in lines], []
+
     @torch.no_grad()
     def for_training(self, effort: float, random: Random) -> tuple[Grid, list[Node]]:
         """Run pilots on a grid. More effort buys more particles and a finer grid."""
@@ -80,22 +101,17 @@ class Pilots:
         grid, share = parameter_grid(box, effort, self._equation.device)
         if self._initial is None:
             return grid, [self._steady(place, share, random) for place in grid.unit]
-        n_times, ends = _N_TIMES[len(box)], torch.nn.functional.pad(grid.unit[[0, -1]], (1, 0))
-        place_landmarks(self._equation, self._initial, box.from_unit(ends.unique(dim=0)), random)
-        if (
-            self._count_steps(grid.unit[[0, -1]], random) < n_times / 2
-            and n_times > 2 * _FEWEST_TIMES
-        ):
-            n_times //= 2
-        if share * 2**self._n_parameters >= 2:
-            n_times, share = 2 * n_times, share / 2**0.5
-        times = self._tensor(range(n_times + 1)) / n_times
-        lines = [self._in_time(times, place, share, random) for place in grid.unit]
+        ends = torch.nn.functional.pad(
+            grid.unit[[0, -1]].unique(dim=0) if grid.unit.numel() else grid.unit, (1, 0)
+        )
+        place_landmarks(self._equation, self._initial, box.from_unit(ends), random)
         kinks = sorted(set.intersection(*(set(self._switches(place)) for place in grid.unit)))
-        stride = min(_stride(line, kinks) for line in lines)
-        nodes = [line[index] for index in range(0, n_times + 1, stride) for line in lines]
-        n_times //= stride
-        spline = Spline([n_times // 2, *grid.spline.intervals], kinks)
+        lines, knots = self._lines(grid, share, kinks, random)
+        nodes, n_times = (
+            [node for row in zip(*lines, strict=True) for node in row],
+            len(lines[0]) - 1,
+        )
+        spline = Spline([n_times // 2, *grid.spline.intervals], kinks, knots)
         unit = torch.stack([node.unit for node in nodes])
         if (field := self._equation.mean_field) and (means := self._equation.means):
             pairs = zip(nodes, box.from_unit(unit)[:, None], strict=True)

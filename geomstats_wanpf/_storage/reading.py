@@ -202,7 +202,7 @@ class _Reader:
         if (saved := self._header.get("means")) is None:
             return None
         shapes, landmarks = {k: tuple(v) for k, v in saved["shapes"]}, self._section("landmarks")
-        table, spline = self._section("means")["table"], Spline(*saved["spline"])
+        table, spline = self._section("means")["table"], Spline.restored(saved)
         return Means(shapes, table, Landmarks(**landmarks) if landmarks else None, spline)
 
     def state(self, space: Any, device: torch.device) -> State:

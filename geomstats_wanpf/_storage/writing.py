@@ -74,8 +74,7 @@ def _means(means: Means | None, tensors: dict[str, Tensor]) -> dict[str, Any] | 
     tensors["means/table"] = means.table
     if means.landmarks is not None:
         tensors.update({f"landmarks/{k}": tensor for k, tensor in vars(means.landmarks).items()})
-    spline = [means.spline.intervals, means.spline.kinks]
-    return {"shapes": list(means.shapes.items()), "spline": spline}
+    return {"shapes": list(means.shapes.items()), **means.spline.settings}
 
 
 def _charted(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:

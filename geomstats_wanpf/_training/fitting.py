@@ -8,6 +8,8 @@ from functools import partial
 import torch
 
 from .._equation import Equation
+from .._galerkin.evolution import suits
+from .._galerkin.stand_in import EvolvedPilots
 from .._generators.frames import Frames
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
@@ -99,7 +101,9 @@ def _by_default(
     def mixture() -> Fit:
         if equation.is_gibbs:
             return GibbsFitter(equation, training, progress, random).run(resumed)
-        return PilotFitter(equation, initial, training, progress, random).run(kept)
+        evolves = equation.mean_field and suits(equation)
+        pilots = (EvolvedPilots if evolves else Pilots)(equation, initial, progress.tick)
+        return PilotFitter(equation, initial, training, progress, random, pilots).run(kept)
 
     def spare(fit: Fit) -> bool:
         free = progress.steps_left and training.max_evaluations is None

@@ -124,8 +124,8 @@ class MeanFieldFitter:
         for unit in checked_places(box, random)[:, None]:
             nearest = trials[int((grid.unit - unit).norm(dim=1).argmin())]
             solver = copy.copy(solver)
-            means = family.fixed_at(family(unit)[0])
-            solver.trial = replace(nearest, means=means, at=box.from_unit(unit))
+            here = family.fixed_at(family(unit)[0])
+            solver.trial = replace(nearest, means=here, at=box.from_unit(unit))
             solver.renew()
             solver.rest()
             checks.append(self._confirmed_by(fit.generator, solver))

@@ -1,0 +1,152 @@
+"""A law in time on a closed curve or surface, as signed weights on fixed points.
+
+The state is the means of many waves f, and d/dt E[f] = E[L f] is closed by the weights 1 + c . f
+that have those means. This has no noise, which particles would turn into an error of phase.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import integrate
+from torch import Tensor
+
+from .._conditions import TIME
+from .._equation import Equation
+from .._operator import Operator
+from .._particles.initial import Initial
+from .._random import Random
+from .._start.sample import Sample
+from .._start.selection import Selector
+from .._test_functions.basis import Basis
+from .._test_functions.frame import Frame
+from .._test_functions.ridges import Polynomials, Waves
+from .cover import Quadrature, even_draws
+from .features import Features
+from .system import System, Trial
+
+#: By the dimension: the points, the waves, and the highest spread of those.
+_RESOLUTION = {1: (1024, 128, 16.0), 2: (8192, 560, 7.0)}
+_N_SEEDS, _N_INITIAL, _CHUNK = 4096, 2**16, 4096
+#: Laws are read off this many times the points.
+_FINER = 4
+_PRECISION, _FEWEST_STEPS, _MOST_STEPS = 1e-5, 100, 5000
+
+
+def suits(equation: Equation) -> bool:
+    geometry = equation.geometry
+    closed = geometry.is_bounded and not (geometry.has_boundary or geometry.weighted)
+    return (
+        closed and geometry.dim in _RESOLUTION and equation.order == 2 and not equation.has_tensor
+    )
+
+
+class Evolution:
+    """Solves for one set of parameters ``at`` (1, C), whose time is ignored."""
+
+    def __init__(self, equation: Equation, initial: Initial, at: Tensor, random: Random) -> None:
+        self._equation, self._at, geometry = equation, at, equation.geometry
+        n_points, n_waves, highest = _RESOLUTION[geometry.dim]
+        seeds = geometry.seeds(_N_SEEDS, random)
+        selector = Selector(geometry, partial(equation.force, conditions=at), random)
+        spread = selector.best(Sample(seeds, torch.ones_like(seeds[:, 0])))
+        x, self.x = (even_draws(spread, n, random) for n in (n_points, _FINER * n_points))
+        frame = replace(Frame.around([x], [None], random), dtype=torch.float64)
+        basis = Basis([Waves.draw(frame, n_waves, random, highest), Polynomials.of(frame, 6)])
+        features = Features(equation, basis).whitened(x, torch.full_like(x[:, 0], 1 / len(x)))
+        means = equation.means and equation.means.fixed_at(equation.means.table[0])
+        self._trial = Trial(features, 0 * features(x[:1])[0], means, at)
+        self._system = System(self._trial, Quadrature(x[None], 0 * x[None, :, 0]), random)
+        self._centre = self._system.values.mean(0)
+        self._table = self._padded(self._system.values) / len(x)
+        velocity, one = equation.metric.curvature(x)[None] / 2, x.new_ones(1, 1, 1)
+        noise = Operator(
+            equation.metric,
+            x[None],
+            0 * velocity,
+            velocity,
+            one,
+            equation.metric.tensor(x[None]),
+            2,
+        )
+        self._noise = features.generated(noise).T @ self._table
+        # Single precision halves the time, which goes to reading these two.
+        self._short = self._table.float(), self._system.slopes.flatten(0, 1).float()
+        self._path = self._solved(initial, random)
+        self._fine = torch.cat([self._values(y).float() for y in self.x.split(_CHUNK)]) / len(
+            self.x
+        )
+
+    def _padded(self, values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values - self._centre, (1, 0), value=1.0)
+
+    def _read(self, time: float, state: np.ndarray) -> tuple[Tensor, Tensor, Trial]:
+        """The state with a leading one, the points' weights, and the equation that they give."""
+        padded = self._at.new_tensor(np.r_[1.0, state])
+        masses, trial = (self._short[0] @ padded.float()).double(), self._trial
+        if TIME in self._equation.declared:
+            trial = replace(
+                trial, at=torch.cat([self._at.new_full((1, 1), time), self._at[:, 1:]], 1)
+            )
+        if trial.means is not None:
+            trial = replace(
+                trial, means=trial.means.fixed_at(masses @ self._system.observed(trial))
+            )
+        return padded, masses, trial
+
+    def _rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        padded, masses, trial = self._read(time, state)
+        flux = (masses[:, None] * self._system.drift(trial)).flatten().float() @ self._short[1]
+        return (flux + trial.equation.variance(trial.at)[0] * (self._noise @ padded)).cpu().numpy()
+
+    def _jacobian(self, time: float, state: np.ndarray) -> np.ndarray:
+        system, (table, slopes), (_, masses, trial) = (
+            self._system,
+            self._short,
+            self._read(time, state),
+        )
+        drift = system.drift(trial).float()
+        carried = (drift[:, None] @ slopes.unflatten(0, drift.shape))[:, 0].T @ table
+        pulls = (masses[:, None, None] * system.drift_responses(trial)).flatten(0, 1).float()
+        felt = (system.observed(trial) @ system.whitener).T.float() @ table
+        noise = trial.equation.variance(trial.at) * self._noise
+        return (carried + slopes.T @ pulls @ felt + noise)[:, 1:].cpu().numpy()
+
+    def _values(self, x: Tensor) -> Tensor:
+        return self._padded(self._trial.features(x))
+
+    def _solved(self, initial: Initial, random: Random) -> integrate.OdeSolution | None:
+        first = initial.points if initial.points is not None else initial.draw(_N_INITIAL, random)
+        state = torch.stack([self._values(x).sum(0) for x in first.split(_CHUNK)]).sum(0) / len(
+            first
+        )
+        end = self._equation.box.axes[0].high
+        limits = (end / _FEWEST_STEPS, _PRECISION, _PRECISION)
+        solver = integrate.BDF(
+            self._rate, 0.0, state[1:].cpu().numpy(), end, *limits, self._jacobian
+        )
+        times, pieces = [0.0], []
+        while solver.status == "running":
+            # No law has larger means than a point has. A closure that fails soon passes that.
+            if solver.step() or len(times) > _MOST_STEPS or not np.abs(solver.y).max() < len(state):
+                return None
+            times.append(solver.t)
+            pieces.append(solver.dense_output())
+        return integrate.OdeSolution(times, pieces)
+
+    def means(self, values: Tensor, times: Tensor) -> Tensor:
+        """The means (S, K) of values (n, K) at `x`; NaN if the integration failed."""
+        return self._states(times) @ (self._fine.T @ values.float()).double()
+
+    def masses(self, time: Tensor) -> Tensor:
+        """The signed weights of `x`."""
+        return (self._fine @ self._states(time[None])[0].float()).double()
+
+    def _states(self, times: Tensor) -> Tensor:
+        states = times.new_full((len(times), len(self._centre)), torch.nan)
+        if self._path is not None:
+            states = times.new_tensor(self._path(times.cpu().numpy()).T)
+        return torch.nn.functional.pad(states, (1, 0), value=1.0)

@@ -1,0 +1,55 @@
+"""Noise that is shared evenly among a crowd of particles, so that their means are far less noisy.
+
+Neighbours get consecutive points of a Sobol sequence (L'Ecuyer, Lecot and Tuffin 2008).
+"""
+
+import torch
+from torch import Tensor
+
+from .._geometry.geometry import Geometry
+from .._random import EvenNoise, Random
+
+#: Points are ordered along this many of their widest axes, each cut into 2^bits cells.
+_N_AXES, _N_BITS, _N_LOOKING = 3, 10, 512
+#: Each field that is balanced takes the noise of one point away, so there must be many more.
+_POINTS_A_FIELD, _N_BALANCINGS = 500, 2
+
+
+class Evenness:
+    def __init__(self, geometry: Geometry, device: torch.device) -> None:
+        self._geometry = geometry
+        self._noise: EvenNoise | None = None
+        cells, bits = torch.arange(2**_N_BITS, device=device), torch.arange(_N_BITS, device=device)
+        #: The bits of a cell's number, spread out so that those of the other axes fit between.
+        self._spread = ((cells[:, None] >> bits & 1) << _N_AXES * bits).sum(1).int()
+
+    def _order(self, x: Tensor) -> Tensor:
+        """Along a Morton curve."""
+        centre, few = x[:_N_LOOKING].mean(0), x[:_N_LOOKING]
+        variances, axes = torch.linalg.eigh((few - centre).T @ (few - centre) / len(few))
+        axes = axes[:, -_N_AXES:] * 2**_N_BITS / (8 * variances[-1].sqrt() + 1e-300)
+        cells = torch.addmm(2 ** (_N_BITS - 1) - centre @ axes, x, axes).clamp_(0, 2**_N_BITS - 1)
+        columns = self._spread.take(cells.nan_to_num_(0.0).long()).unbind(1)
+        return (
+            torch.stack([column << axis for axis, column in enumerate(columns)])
+            .sum(0, dtype=torch.int32)
+            .argsort()
+        )
+
+    def normal(self, x: Tensor, random: Random) -> Tensor:
+        """Gaussian noise shaped like the points. Each row is exactly Gaussian."""
+        if x.shape[1] > EvenNoise.MAX_SIZE:
+            return random.normal(*x.shape)
+        if self._noise is None or self._noise.n_points != len(x):
+            self._noise = EvenNoise(x.shape[1], len(x), random)
+        return torch.empty_like(x).index_copy_(0, self._order(x), self._noise.draw(1)[0].to(x))
+
+    def balanced(self, kick: Tensor, x: Tensor) -> Tensor:
+        """Take off the part of the kicks that shifts, turns or strains the crowd as a whole."""
+        if len(x) < _POINTS_A_FIELD * (x.shape[1] + 1):
+            return kick
+        fields = torch.nn.functional.pad(x - x[0], (1, 0), value=1.0)
+        inverse = torch.linalg.pinv(fields.T @ fields, rtol=1e-12, hermitian=True)
+        for _ in range(_N_BALANCINGS):
+            kick = kick - self._geometry.tangent(fields @ (inverse @ (fields.T @ kick)), x)
+        return kick
