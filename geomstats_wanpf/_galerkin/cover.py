@@ -81,13 +81,3 @@ class Cover:
         points = torch.where(usable[:, None], points, points[usable][:1])
         log_volumes = (-crowding).masked_fill(~usable, -math.inf)
         return Quadrature(points.reshape(x.shape), log_volumes.reshape(found.shape))
-
-
-def even_draws(mixture: Mixture, n: int, random: Random) -> Tensor:
-    """About n equally weighted points (n, N) of a mixture with no conditions."""
-    x, found = (
-        _Part(mixture, random.uniform(1, 0), 1.0, 1.0).draw(1, n, random)[0]
-        if mixture.n_components == 1
-        else mixture.attempt(n, random.uniform(1, 0), random, 1.0, True)[::2]
-    )
-    return mixture.geometry.polish(x[found])

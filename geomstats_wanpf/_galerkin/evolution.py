@@ -1,4 +1,4 @@
-"""A law in time on a closed curve or surface, as signed weights on fixed points.
+"""A law in time on a closed surface, as signed weights on fixed points.
 
 The state is the means of many waves f, and d/dt E[f] = E[L f] is closed by the weights 1 + c . f
 that have those means. This has no noise, which particles would turn into an error of phase.
@@ -24,12 +24,11 @@ from .._start.selection import Selector
 from .._test_functions.basis import Basis
 from .._test_functions.frame import Frame
 from .._test_functions.ridges import Polynomials, Waves
-from .cover import Quadrature, even_draws
+from .cover import Cover
 from .features import Features
 from .system import System, Trial
 
-#: By the dimension: the points, the waves, and the highest spread of those.
-_RESOLUTION = {1: (1024, 128, 16.0), 2: (8192, 560, 7.0)}
+_N_POINTS, _N_WAVES, _HIGHEST_SPREAD = 8192, 560, 7.0
 _N_SEEDS, _N_INITIAL, _CHUNK = 4096, 2**16, 4096
 #: Laws are read off this many times the points.
 _FINER = 4
@@ -37,11 +36,10 @@ _PRECISION, _FEWEST_STEPS, _MOST_STEPS = 1e-5, 100, 5000
 
 
 def suits(equation: Equation) -> bool:
+    """In more dimensions, waves would be too many. On a curve, evenly shared noise suffices."""
     geometry = equation.geometry
     closed = geometry.is_bounded and not (geometry.has_boundary or geometry.weighted)
-    return (
-        closed and geometry.dim in _RESOLUTION and equation.order == 2 and not equation.has_tensor
-    )
+    return closed and geometry.dim == 2 and equation.order == 2 and not equation.has_tensor
 
 
 class Evolution:
@@ -49,19 +47,22 @@ class Evolution:
 
     def __init__(self, equation: Equation, initial: Initial, at: Tensor, random: Random) -> None:
         self._equation, self._at, geometry = equation, at, equation.geometry
-        n_points, n_waves, highest = _RESOLUTION[geometry.dim]
         seeds = geometry.seeds(_N_SEEDS, random)
         selector = Selector(geometry, partial(equation.force, conditions=at), random)
         spread = selector.best(Sample(seeds, torch.ones_like(seeds[:, 0])))
-        x, self.x = (even_draws(spread, n, random) for n in (n_points, _FINER * n_points))
+        cover = Cover(spread, at[:, :0], spread)
+        points, finer = (cover.draw(1, n, random) for n in (_N_POINTS, _FINER * _N_POINTS))
+        (x, self.x), areas = (points.x[0], finer.x[0]), points.log_volumes[0].softmax(0)
         frame = replace(Frame.around([x], [None], random), dtype=torch.float64)
-        basis = Basis([Waves.draw(frame, n_waves, random, highest), Polynomials.of(frame, 6)])
-        features = Features(equation, basis).whitened(x, torch.full_like(x[:, 0], 1 / len(x)))
+        basis = Basis(
+            [Waves.draw(frame, _N_WAVES, random, _HIGHEST_SPREAD), Polynomials.of(frame, 6)]
+        )
+        features = Features(equation, basis).whitened(x, areas)
         means = equation.means and equation.means.fixed_at(equation.means.table[0])
         self._trial = Trial(features, 0 * features(x[:1])[0], means, at)
-        self._system = System(self._trial, Quadrature(x[None], 0 * x[None, :, 0]), random)
-        self._centre = self._system.values.mean(0)
-        self._table = self._padded(self._system.values) / len(x)
+        self._system = System(self._trial, points, random)
+        self._centre = areas @ self._system.values
+        self._table = self._padded(self._system.values) * areas[:, None]
         velocity, one = equation.metric.curvature(x)[None] / 2, x.new_ones(1, 1, 1)
         noise = Operator(
             equation.metric,
@@ -76,9 +77,8 @@ class Evolution:
         # Single precision halves the time, which goes to reading these two.
         self._short = self._table.float(), self._system.slopes.flatten(0, 1).float()
         self._path = self._solved(initial, random)
-        self._fine = torch.cat([self._values(y).float() for y in self.x.split(_CHUNK)]) / len(
-            self.x
-        )
+        self._fine = torch.cat([self._values(y).float() for y in self.x.split(_CHUNK)])
+        self._fine *= finer.log_volumes[0].softmax(0)[:, None].float()
 
     def _padded(self, values: Tensor) -> Tensor:
         return torch.nn.functional.pad(values - self._centre, (1, 0), value=1.0)
@@ -139,7 +139,9 @@ class Evolution:
 
     def means(self, values: Tensor, times: Tensor) -> Tensor:
         """The means (S, K) of values (n, K) at `x`; NaN if the integration failed."""
-        return self._states(times) @ (self._fine.T @ values.float()).double()
+        padded = torch.nn.functional.pad(values, (1, 0), value=1.0).float()
+        sums = self._states(times) @ (self._fine.T @ padded).double()
+        return sums[:, 1:] / sums[:, :1]
 
     def masses(self, time: Tensor) -> Tensor:
         """The signed weights of `x`."""

@@ -98,6 +98,9 @@ class Features:
         frame = frame_around(equation, [x], at, random)
         frame.dtype = torch.float64
         basis = Basis.draw(equation, frame, [x], count, "auto", random, _HIGHEST_SPREAD)
+        # A mean of the coordinates acts along all of them, not only along the leading ones.
+        if (rest := frame.axes[:, Polynomials.MOST_LINEAR :]).numel():
+            basis.parts.append(Polynomials(frame.mean, rest, rest[:, :0]))
         return cls(equation, basis)
 
     def whitened(self, x: Tensor, weights: Tensor) -> Features:

@@ -100,10 +100,12 @@ def _moments(evolution: Evolution, times: Tensor) -> tuple[Tensor, Tensor]:
 def _knots(unit: Tensor, curves: Tensor, slack: Tensor, kinks: list[float]) -> Tensor:
     """Halve the intervals in which a spline misses curves (S, K) by more than their slack."""
     knots = unit[:: len(unit) // _FIRST_INTERVALS].contiguous()
+    late = unit.square() > EARLIEST_SHARE / 2
+    unit, curves, slack = unit[late], curves[late], slack[late]
     while True:
         spline = Spline([len(knots) - 1], kinks, knots.tolist())
         fitted = spline.dense(unit[:, None]) @ spline.fit(unit[:, None], curves)
-        misses = ((fitted - curves).abs() / slack).amax(1) * (unit.square() > EARLIEST_SHARE / 2)
+        misses = ((fitted - curves).abs() / slack).amax(1)
         bad = (
             torch.bucketize(unit[misses > max(1.0, float(misses.max()) / 4)], knots) - 1
         ).unique()

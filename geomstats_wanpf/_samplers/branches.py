@@ -12,7 +12,7 @@ import torch
 
 from .._conditions import Axis, Box
 from .._errors import ConvergenceWarning
-from .._galerkin.continuation import Point, followed, point_of
+from .._galerkin.continuation import Arc, Point
 from .._galerkin.search import confirmed, disordered, downhill, guessed, nearest, ordered
 from .._galerkin.solver import Solver
 from .._random import Random
@@ -20,7 +20,7 @@ from .._training.report import ERROR_LIMIT
 from .problem import read_device, set_up
 
 #: Laws at one place whose entropies agree to this are one, but for a symmetry.
-_SAME_ENTROPY = 0.005
+_SAME_ENTROPY = 0.02
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Branch:
         The parameter at each point.
     means : dict of array, shape=[n, *the observable's shape]
     entropy : array, shape=[n]
-        Minus the mean log density, which measures disorder where no mean does.
+        Minus the mean log density, which measures disorder where no mean does. Good to 0.01.
     stable : array of bool, shape=[n]
     errors : array, shape=[n]
         How far each point may lie from the true arc, in standard deviations.
@@ -72,7 +72,7 @@ def _events(points: list[Point], values: np.ndarray) -> tuple[list[float], list[
         if turns:
             folds.append(float(curve(turns[0])))
         elif not before.n_unstable * after.n_unstable:
-            first, last = float(before.rates[0]), float(after.rates[0])
+            first, last = before.slowest, after.slowest
             thresholds.append(float(curve(arc[i] + 2 * margin * first / (first - last))))
     return folds, thresholds
 
@@ -108,7 +108,8 @@ def _is_known(first: Point, arcs: list[list[Point]]) -> bool:
     for before, after in (pair for arc in arcs for pair in zip(arc, arc[1:], strict=False)):
         share = (first.unit - before.unit) / (after.unit - before.unit + 1e-300)
         entropy = before.entropy + share * (after.entropy - before.entropy)
-        if -0.01 <= share <= 1.01 and abs(entropy - first.entropy) < _SAME_ENTROPY:
+        alike = first.n_unstable in (before.n_unstable, after.n_unstable)
+        if alike and -0.01 <= share <= 1.01 and abs(entropy - first.entropy) < _SAME_ENTROPY:
             return True
     return False
 
@@ -131,15 +132,14 @@ def branches_of(arguments: Mapping[str, Any], box: Box, at: Any) -> list[Branch]
             solver.refit()
             if (solution := confirmed(solver)).feedback is None:
                 continue
-            first = point_of(solution.solver, solution.feedback, solution.error)
-            if _is_known(first, arcs):
+            if _is_known((new := Arc(solution.solver, solution.feedback)).first, arcs):
                 continue
-            arc, whole = followed(solution.solver, first)
+            arc, whole = new.followed()
             arcs.append(arc)
             problems += [
                 f"A branch was lost at {axis.name} = {float(end.trial.at):.4g}, so it is not whole."
                 for end in ([] if whole else [arc[0], arc[-1]])
-                if 1e-4 < end.unit < 1 - 1e-4
+                if end.is_inside
             ]
     if not arcs:
         raise ValueError("No steady law was found to start from. Give another guess, or at=...")

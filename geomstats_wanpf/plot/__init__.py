@@ -4,6 +4,7 @@ Each function draws on the matplotlib axes ``ax`` and returns them. Given none, 
 figure, in whichever backend is in use. ``source`` is a fitted sampler or an array of points.
 """
 
+from ._branches import branches
 from ._evolution import animation, moments, snapshots
 from ._general import angle_pairs, diagnostics, loss, marginals
 from ._spaces import disk, ellipses, poses
@@ -12,6 +13,7 @@ from ._sphere import density, mollweide, overview, potential, sphere
 __all__ = [
     "angle_pairs",
     "animation",
+    "branches",
     "density",
     "diagnostics",
     "disk",
