@@ -19,6 +19,7 @@ nav:
   - Functions and operators: equations.md
   - Densities and exact draws: densities.md
   - Lattices and particles: coupled.md
+  - Mean fields and rates: mean_fields.md
   - Time and paths: time.md
   - Families and gradients: families.md
   - Reports and warnings: report.md

@@ -52,7 +52,7 @@ def _zonal(size, exponent, values, low, high):
 def flock(size, strength):
     """Kuramoto's oscillators on the circle, and Vicsek's flock on a sphere."""
     arguments = {"means": DIRECTION, "drift": lambda x, m: strength * m, "sigma": SIGMA}
-    if strength < size:
+    if strength <= size:
         return SelfConsistent(
             Hypersphere(size - 1),
             arguments,

@@ -6,6 +6,7 @@ from geomstats.geometry.hypersphere import Hypersphere
 
 from benchmarks.brought_problems import BROUGHT
 from benchmarks.coupled_problems import COUPLED
+from benchmarks.mean_field_problems import MEAN_FIELDS
 from benchmarks.moving_problems import FAMILIES, TRANSIENT
 from benchmarks.open_problems import OPEN
 from benchmarks.steady_problems import PROBLEMS
@@ -26,7 +27,9 @@ def sampler_for(space, **arguments):
 @cache
 def solved(name):
     """A reference problem, and a sampler fitted to it on defaults."""
-    problem = {**PROBLEMS, **OPEN, **COUPLED, **BROUGHT, **TRANSIENT, **FAMILIES}[name]()
+    problem = {**PROBLEMS, **OPEN, **COUPLED, **MEAN_FIELDS, **BROUGHT, **TRANSIENT, **FAMILIES}[
+        name
+    ]()
     if name in FITTED_BY_EXAMPLES:
         return problem, FITTED_BY_EXAMPLES[name]()
     return problem, sampler_for(problem.space, **problem.arguments).fit()

@@ -13,6 +13,7 @@ LIMITS = {
     "inverse_shear": 3,
     "karate": 0.02,
     "lattice_energy": 0.005,
+    "maier_saupe": 0.01,
     "mean_correlation": 0.004,
     "mean_rotation_vector": 0.01,
     "nanomagnet": 0.01,
@@ -22,8 +23,9 @@ LIMITS = {
     "rods_in_shear": 1e-4,
     "rotation_posterior": 0.005,
     "shear_start_up": 0.005,
+    "tumbling_rods": 0.003,
 }
-SMALLER = {"karate": [8]}
+SMALLER = {"karate": [8], "tumbling_rods": [(2,), 1.0]}
 
 
 @pytest.mark.parametrize(
