@@ -69,7 +69,7 @@ def test_every_method(tmp_path):
     assert np.array_equal(bare.means_["m"], m) and bare.report_ == sampler.report_
     with pytest.raises(ValueError, match=r"means=\.\.\., interaction="):
         bare.relaxation_rates()
-    for wrong in ({"means": {"n": DIRECTION["m"]}}, {"interaction": lambda x, y: pulling(x, -y)}):
+    for wrong in ({"means": {"m": lambda x: -x}}, {"interaction": lambda x, y: pulling(x, -y)}):
         with pytest.raises(ValueError, match="is not the"):
             load(tmp_path / "law", **{**arguments, **wrong})
     whole = load(tmp_path / "law", **arguments)

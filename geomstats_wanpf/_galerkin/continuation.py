@@ -149,11 +149,7 @@ class Arc:
                 return None
             if length < _SETTLED:
                 step, heading = chart.since(last), chart.heading(heading)
-                return (
-                    (chart, heading, way)
-                    if step @ heading > _STRAIGHT * chart.length(step)
-                    else None
-                )
+                return (chart, heading, way) if step @ heading > _STRAIGHT * step.norm() else None
             chart, way = _Chart(solver, self._n_neutral), way + length
         return None
 

@@ -87,7 +87,7 @@ class Solver:
         """From the next `renew` on, take points from a generator, and hints from its density."""
         unit = self.equation.box.to_unit(self.trial.at)
         self.cover = Cover(generator, unit, self.cover.far)
-        smooth = generator.chart.is_global and self.equation.geometry.has_smooth_measure
+        smooth = generator.chart.is_smooth and self.equation.geometry.has_smooth_measure
         helps = smooth and not self.equation.is_gibbs and self.equation.order == 2
         self.guide = (generator, unit) if helps else None
 

@@ -42,7 +42,11 @@ class Evenness:
             return random.normal(*x.shape)
         if self._noise is None or self._noise.n_points != len(x):
             self._noise = EvenNoise(x.shape[1], len(x), random)
-        return torch.empty_like(x).index_copy_(0, self._order(x), self._noise.draw(1)[0].to(x))
+            # Points that start together would keep their order, and tie a row to its noise.
+            order = (shuffled := random.permutation(len(x)))[self._order(x[shuffled])]
+        else:
+            order = self._order(x)
+        return torch.empty_like(x).index_copy_(0, order, self._noise.draw(1)[0].to(x))
 
     def balanced(self, kick: Tensor, x: Tensor) -> Tensor:
         """Take off the part of the kicks that shifts, turns or strains the crowd as a whole."""

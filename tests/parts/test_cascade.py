@@ -22,8 +22,8 @@ from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._particles.symmetries import Symmetries
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._start.couplings import coupled_sets, drawing_order
-from geomstats_wanpf._training.cascade_fit import CascadeFitter
 from geomstats_wanpf._training.progress import Progress
+from geomstats_wanpf._training.step_fit import StepFitter
 
 from .tools import equation_on
 
@@ -126,6 +126,6 @@ def test_a_step_that_no_force_shows_breaks_a_symmetry(step):
         return step * (x[..., 0] > 0).double().sum(1) + (x[:, 1:] * x[:, :-1]).sum((1, 2))
 
     equation, random = equation_on(torus(4), log_density=log_density), Random(0)
-    fitter = CascadeFitter(equation, Training(), Progress(1, False, None), random)
+    fitter = StepFitter(equation, Training(), Progress(1, False, None), random)
     found = fitter._symmetries(equation.geometry.seeds(64, random))
     assert found.turns.shape[1] == (not step)
