@@ -155,6 +155,15 @@ class Doi:
             "sigma": SIGMA,
         }
 
+    def rolling(self):
+        """The steady law across the plane of shear: A's upper triangle, and the slowest rate."""
+        c = self.solver.steady(lambda x: 18 * x * [0.08, 0.08, 0.84])
+        for _ in range(8):
+            motion = self._still + np.tensordot(self.moments @ c, self._pulls, 1)
+            jacobian = (motion + (self._pulls @ c).T @ self.moments)[1:, 1:]
+            c[1:] -= np.linalg.solve(jacobian, (motion @ c)[1:])
+        return self.moments @ c, -np.linalg.eigvals(jacobian).real.max()
+
     def path(self, times):
         """The coefficients, from the first axis."""
         still, *pulls = (

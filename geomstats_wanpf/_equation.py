@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ._budget import Budget
-from ._calculus import dot, eye, in_chunks
+from ._calculus import dot, eye
 from ._checks import positive_number
 from ._conditions import Box
+from ._diffusion import Diffusion
 from ._errors import UnsupportedSpaceError
 from ._foreign.signatures import column_names, read_signature
 from ._functions import PointFunction
@@ -22,20 +23,12 @@ from ._geometry.metrics import Metric
 from ._mean_field import MeanField, Means
 from ._operator import Operator
 from ._random import Random
-from ._roughness import find_circulation, find_jump
 from ._sigma import Sigma
 
 _LOCAL_NAMES = ("potential", "log_density", "drift", "diffusion")
 FUNCTION_NAMES = (*_LOCAL_NAMES, "means", "interaction")
 #: What each function returns where the density is zero.
 _WALLS = {"potential": math.inf, "log_density": -math.inf}
-#: With fewer evaluations than this, none are spared to look for a current.
-_AMPLE_FOR_LOOPS = 4000
-
-
-def _each(conditions: Tensor, n: int) -> Tensor:
-    """Repeat each row of conditions in turn, to n rows."""
-    return conditions.repeat_interleave(n // len(conditions), 0)
 
 
 def why_not_gibbs(given: set[str], order: float, has_time: bool) -> str | None:
@@ -318,13 +311,11 @@ class Equation:
             return torch.zeros_like(x)
         return self.geometry.tangent(self.force(x, conditions), x)
 
-    def _ambient_tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
+    @property
+    def tensor(self) -> Diffusion:
         if self._diffusion is None:
             raise RuntimeError("The equation has no diffusion tensor.")
-        tensor = self._diffusion(x, self._with_means(conditions))
-        if self.geometry.coordinates is None:
-            return tensor
-        return self.geometry.push(x[:, None], self.geometry.push(x[:, None], tensor).mT)
+        return Diffusion(self._diffusion, self.geometry, self._with_means)
 
     def noise_tensor(self, x: Tensor, conditions: Tensor) -> Tensor | None:
         """The tensor (B, N, N) of the true noise, also for a Gibbs law. None means sigma^2 P."""
@@ -344,82 +335,10 @@ class Equation:
             return self.tensor(x, conditions).diagonal(dim1=1, dim2=2)
         return self.variance(conditions) * self.metric.norms(eye(x.shape[1], x)[None], x[None])[0]
 
-    def tensor(self, x: Tensor, conditions: Tensor) -> Tensor:
-        """Return T = PAP, shaped (B, N, N), for the user's diffusion A."""
-        projector = self.geometry.projector(x)
-        return projector @ self._ambient_tensor(x, conditions) @ projector
-
-    def tensor_slope(self, x: Tensor, v: Tensor, conditions: Tensor) -> Tensor:
-        """Differentiate T v along P v. Over the axes, or over Gaussian v, this adds up to div T."""
-        geometry = self.geometry
-        step = max(1e-4 * geometry.length, getattr(self._diffusion, "step", 0.0))
-        move, ends = step * geometry.tangent(v, x), []
-        for y in (geometry.retract(x + move), geometry.retract(x - move)):
-            spread = dot(self._ambient_tensor(y, conditions), geometry.tangent(v, y)[:, None])
-            ends.append(geometry.tangent(spread[..., 0], y))
-        return (ends[0] - ends[1]) / (2 * step)
-
-    def tensor_divergence(self, x: Tensor, conditions: Tensor) -> Tensor:
-        """Return sum_jk P_jk d_k T_ji."""
-        size = x.shape[-1]
-
-        def divergence(rows: Tensor) -> Tensor:
-            copies, axes = rows.repeat_interleave(size, 0), eye(size, x).repeat(len(rows), 1)
-            slopes = self.tensor_slope(copies[:, :size], axes, copies[:, size:])
-            return slopes.unflatten(0, (-1, size)).sum(1)
-
-        return in_chunks(divergence, torch.cat([x, conditions.expand(len(x), -1)], 1), size**3)
-
-    def tensor_root(self, x: Tensor, conditions: Tensor) -> Tensor:
-        """Return R, with P R R' P = T; refuse a tensor that is not symmetric and positive."""
-        projector = self.geometry.projector(x)
-        tensor = projector @ self._ambient_tensor(x, conditions) @ projector
-        scale = tensor.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] / self.geometry.dim
-        normal = eye(x.shape[-1], x) - projector
-        root, failed = torch.linalg.cholesky_ex(tensor + scale * normal)
-        skew = ((tensor - tensor.mT).abs() > 1e-5 * scale.abs()).flatten(1).any(1)
-        pivots = root.diagonal(dim1=1, dim2=2).square().amin(1)
-        flat = (failed > 0) | ~(pivots > 1e-12 * scale[:, 0, 0])
-        for bad, quality in ((skew, "symmetric"), (flat, "positive definite")):
-            if bad.any():
-                raise ValueError(
-                    f"diffusion is not {quality} on the tangent space at "
-                    f"{x[bad][0].tolist()[:12]}. For noise B dW, give B B', with B of full rank."
-                )
-        return root
-
-    def check_jumps(self) -> None:
-        """Refuse a potential whose jumps would be ignored, or read in a way that nobody means."""
-        if self._scalar is None or (self.is_gibbs and not self._is_potential):
-            return
-        (x, at), role = self.trial, self._scalar.role
-
-        def values(y: Tensor) -> Tensor:
-            return self.own_log_density(y, at[:1] if self.is_gibbs else _each(at, len(y)))
-
-        if not self.is_gibbs:
-            where = find_jump(self.geometry, values, x, x.roll(1, 0))
-            why = "only a steady Gibbs law may have jumps: elsewhere its gradient would miss them"
-        elif self.budget.left > _AMPLE_FOR_LOOPS:
-            where = find_circulation(self.geometry, values, x)
-            why = (
-                "its force goes on smoothly and drives a current, as if it held an angle. To take "
-                "the jump as a step in a Gibbs density, give it as log_density"
-            )
-        else:
-            return
-        if where is not None:
-            point = self.geometry.outward(where[None]).flatten().tolist()
-            raise ValueError(
-                f"{role} jumps at {[round(v, 4) for v in point[:12]]}, and {why}. Smooth "
-                "the jump, or give the force as a drift: on a circle, V = -c * atan2(y, x) is "
-                "drift=lambda x: c * torch.stack([-x[:, 1], x[:, 0]], 1)."
-            )
-
     def check_diffusion(self, x: Tensor, conditions: Tensor) -> None:
         if self.has_tensor:
             with torch.no_grad():
-                self.tensor_root(x, conditions)
+                self.tensor.root(x, conditions)
 
     def transport(self, x: Tensor, conditions: Tensor, score: Tensor) -> Operator:
         """Like `operator`, but integrated by parts against a density with this log gradient.
@@ -449,7 +368,7 @@ class Equation:
         variance = self.variance(conditions)[:, None]
         if self.has_tensor:
             tensor: Tensor | None = self.tensor(points, at).unflatten(0, x.shape[:2])
-            bend = self.tensor_divergence(points, at).reshape(x.shape)
+            bend = self.tensor.divergence(points, at).reshape(x.shape)
         else:
             own, bend = self.metric.tensor(x), variance * self.metric.curvature(x)
             tensor = None if own is None else variance[..., None] * own

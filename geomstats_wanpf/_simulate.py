@@ -13,6 +13,7 @@ from ._checks import positive_number, require_memory, whole_number
 from ._conditions import Axis, Box
 from ._errors import ConvergenceWarning
 from ._geometry.backend import from_backend, to_backend
+from ._jumps import refuse_jumps
 from ._particles.crowd import ROUGH_PAIRS, landmark_error, place_landmarks
 from ._particles.initial import Initial
 from ._particles.integrator import Integrator
@@ -126,7 +127,7 @@ def simulate(
     geometry = equation.geometry
     n_bytes = 8 * n * (len(stops) + 1) * geometry.outer_size
     require_memory(n_bytes, "Keeping these paths", "Ask for fewer")
-    equation.check_jumps()
+    refuse_jumps(equation)
     at, random = (
         box.read(0.0, parameters, n, place).detach(),
         Random.from_state(random_state, place),

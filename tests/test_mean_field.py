@@ -77,8 +77,10 @@ def test_every_method(tmp_path):
     assert np.allclose(clone(whole).fit().means_["m"], m, atol=0.02)
 
 
-def test_a_fitted_sampler_pickles():
-    sampler = sampler_for(CIRCLE, interaction=pulling, sigma=SIGMA).fit()
+def test_a_fitted_sampler_pickles_and_resumes_where_it_was():
+    sampler = sampler_for(CIRCLE, interaction=pulling, means={"m": torch.clone}, sigma=SIGMA).fit()
+    before = sampler.means_["m"]
+    assert np.allclose(sampler.fit(resume=True).means_["m"], before, atol=0.02)
     twins = (sampler, pickle.loads(pickle.dumps(sampler)))
     assert np.array_equal(*(twin.sample(9, exact=True, random_state=0) for twin in twins))
 
@@ -143,6 +145,15 @@ def test_a_rotating_law_warns(speed):
     with pytest.warns(ConvergenceWarning, match="No stable steady law.*TransientWANPFSampler"):
         sampler = sampler_for(CIRCLE, means=DIRECTION, drift=drift, sigma=SIGMA).fit()
     assert sampler.report_.stable is False and "not stable" in str(sampler.report_)
+
+
+def test_tumbling_rods_warn_although_rolling_is_stable():
+    doi = problems.Doi(2.0, degree=20)
+    with pytest.warns(ConvergenceWarning, match="tumbles.*TransientWANPFSampler"):
+        sampler = sampler_for(Hypersphere(2), **doi.arguments).fit()
+    moments, slowest = doi.rolling()
+    assert np.allclose(sampler.means_["A"][np.triu_indices(3)], moments, atol=0.002)
+    assert sampler.report_.stable and slowest > 0
 
 
 def test_the_error_grows_at_a_threshold():

@@ -160,6 +160,10 @@ def walled(x):
     return (x[:, 2] > 0).double().log() + x[:, 0]
 
 
+def pulling(x, y):
+    return -2 * (x * y).sum(1)
+
+
 #: What each fixture needs to be loaded, and to be sampled.
 RELEASED = {
     "v1_steady": ({}, {}),
@@ -180,6 +184,7 @@ RELEASED = {
     "v2_poses": ({}, {"exact": False}),
     "v2_lattice": ({}, {}),
     "v2_gas": ({"log_density": COUPLED["gas on S2"](12).arguments["log_density"]}, {}),
+    "v2_mean_field": ({"interaction": pulling, "means": {"m": tilt}}, {"exact": True}),
     "v2_surface": ({"space": Ellipsoid()}, {"exact": False}),
     "v2_transient": ({}, {"t": 0.7, "parameters": {"noise": 0.9}}),
 }

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import eye
+from .._generators.mixture import Mixture
 from .features import whitening
 from .feedback import Feedback
 from .solver import Solver
@@ -132,6 +133,17 @@ def searched(solver: Solver) -> Solver:
         return found
     nearest(solver)
     return solver
+
+
+def recovered(solver: Solver, generator: Mixture) -> Solver:
+    """A twin at the solution that is nearest to a generator's law."""
+    solver = copy.copy(solver)
+    solver.cover_by(generator)
+    solver.renew()
+    log_law = generator.log_density(solver.system.x, solver.equation.box.to_unit(solver.trial.at))
+    solver.aim((solver.points.log_volumes.flatten() + log_law).softmax(0))
+    solver.rest()
+    return continued(solver, solver.trial.at)
 
 
 def continued(solver: Solver, at: Tensor) -> Solver:

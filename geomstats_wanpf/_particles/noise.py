@@ -77,9 +77,9 @@ class Noise:
     def _moved(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
         equation = self._equation
         if equation.has_tensor:
-            root = equation.tensor_root(x, conditions)
+            root = equation.tensor.root(x, conditions)
             kick = dot(root, self._normal(x, random)[:, None])[..., 0]
-            bend = equation.tensor_slope(x, random.normal(*x.shape), conditions)
+            bend = equation.tensor.slope(x, random.normal(*x.shape), conditions)
             kick = self._balance(self._geometry.tangent(kick, x), x)
             return self._settled(x, math.sqrt(duration) * kick + duration / 2 * bend)
         variance = duration * equation.variance(conditions)

@@ -16,6 +16,7 @@ from .._generators.mixture import Mixture
 from .._generators.paper import PaperNetwork
 from .._importance.correction import Correction
 from .._importance.stepping import Stepping
+from .._jumps import refuse_jumps
 from .._particles.cloud import Cloud, chain_count
 from .._particles.initial import Initial
 from .._particles.pilots import Node, Pilots
@@ -48,7 +49,7 @@ def fit_law(
     resumed: Generator | None,
     random: Random,
 ) -> Fit:
-    equation.check_jumps()
+    refuse_jumps(equation)
     if training.recipe == "paper" and equation.geometry.has_boundary:
         raise ValueError("The paper's recipe needs a space with no boundary; use Training().")
     if training.recipe == "paper" and equation.mean_field:

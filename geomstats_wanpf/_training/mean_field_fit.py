@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._equation import Equation
-from .._galerkin.search import Solution, confirmed, continued, polished, searched
+from .._galerkin.search import Solution, confirmed, continued, polished, recovered, searched
 from .._galerkin.solver import Solver
 from .._galerkin.spectrum import turns
 from .._galerkin.stand_in import SolvedPilots
@@ -69,8 +69,10 @@ class MeanFieldFitter:
         self._progress.stage("solving for the means")
         return self._family(resumed) if len(self._equation.box) else self._single(resumed)
 
-    def _solver(self, at: Tensor) -> Solver:
-        return Solver(copy.copy(self._equation), at, self._random, tick=self._progress.tick)
+    def _first(self, at: Tensor, resumed: Generator | None) -> Solver:
+        """A solution to start from. A fit that goes on keeps to the one that it had."""
+        solver = Solver(copy.copy(self._equation), at, self._random, tick=self._progress.tick)
+        return recovered(solver, resumed) if isinstance(resumed, Mixture) else searched(solver)
 
     def _frozen(self, resumed: Generator | None, pilots: SolvedPilots | None = None) -> Fit:
         """Fit the linear equation that the means in force leave."""
@@ -82,7 +84,7 @@ class MeanFieldFitter:
 
     def _single(self, resumed: Generator | None) -> Fit:
         equation = self._equation
-        solution = polished(searched(self._solver(self._random.uniform(1, 0))), self._goal)
+        solution = polished(self._first(self._random.uniform(1, 0), resumed), self._goal)
         equation.means = solution.solver.trial.means
         if not equation.is_gibbs and solution.shape_error <= self._goal / _SHARE:
             fit = self._frozen(resumed, SolvedPilots(solution))
@@ -107,7 +109,7 @@ class MeanFieldFitter:
         equation, box, random = self._equation, self._equation.box, self._random
         grid = parameter_grid(box, self._training.pilot_effort, equation.device)[0]
         places = box.from_unit(grid.unit)[:, None].flip(0)
-        solver, trials, pool = searched(self._solver(places[0])), list[Trial](), []
+        solver, trials, pool = self._first(places[0], resumed), list[Trial](), []
         for at in places:
             solver = confirmed(continued(solver, at)).solver
             trials.insert(0, solver.trial)

@@ -6,6 +6,7 @@ import torch
 from geomstats.geometry.hypersphere import Hypersphere
 
 from benchmarks.spaces import torus
+from geomstats_wanpf._jumps import refuse_jumps
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._roughness import find_jump
 
@@ -51,7 +52,7 @@ def angle(x):
 )
 def test_a_potential_that_holds_an_angle_is_refused(space, potential):
     with pytest.raises(ValueError, match="potential jumps at.*drift=lambda"):
-        equation_on(space, potential=potential).check_jumps()
+        refuse_jumps(equation_on(space, potential=potential))
 
 
 @pytest.mark.parametrize(
@@ -66,4 +67,4 @@ def test_a_potential_that_holds_an_angle_is_refused(space, potential):
     ],
 )
 def test_other_jumps_are_steps_of_a_gibbs_law(potential):
-    assert equation_on(Hypersphere(1), potential=potential).check_jumps() is None
+    assert refuse_jumps(equation_on(Hypersphere(1), potential=potential)) is None
