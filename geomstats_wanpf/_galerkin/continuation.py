@@ -40,6 +40,8 @@ class Point:
     #: The least real part of a rate; and how many are below zero for sure.
     slowest: float
     n_unstable: int
+    #: Whether arcs cross so near that it may lie between them.
+    at_crossing: bool
     #: The distance from the point before it.
     step: float = 0.0
 
@@ -89,12 +91,16 @@ class _Chart:
         log_volumes = log_volumes + solver.equation.geometry.log_measure(solver.system.x)
         return log_masses.exp(), (log_volumes - log_masses).nan_to_num(0.0, 0.0, 0.0)
 
+    @property
+    def at_crossing(self) -> bool:
+        sizes = torch.linalg.svdvals(self._rows)
+        return bool((sizes < _CROSSING * self.feedback.least).sum() > self._n_neutral)
+
     def heading(self, last: Tensor) -> Tensor:
         """Along the arc: the parameter and the entropy show it, as no symmetry changes them."""
-        _, sizes, axes = torch.linalg.svd(self._rows)
-        if (sizes < _CROSSING * self.feedback.least).sum() > self._n_neutral:
+        if self.at_crossing:
             return last / last.norm()
-        free = axes[-1 - self._n_neutral :]
+        free = torch.linalg.svd(self._rows)[2][-1 - self._n_neutral :]
         (masses, surprises), system = self._surprises(), self._solver.system
         whitened = system.observed(self._solver.trial) @ system.whitener
         disorder = torch.nn.functional.pad(
@@ -129,7 +135,8 @@ class _Chart:
         squares = sum(self.length(row) ** 2 for row in scatter)
         error = math.sqrt(squares / (len(scatter) * (len(scatter) - 1)))
         entropy, slowest = float(torch.dot(*self._surprises())), float(spectrum.rates[0].real)
-        return Point(self.unit, self._solver.trial, entropy, error, slowest, len(spectrum.growing))
+        found = (entropy, error, slowest, len(spectrum.growing), self.at_crossing)
+        return Point(self.unit, self._solver.trial, *found)
 
 
 class Arc:
@@ -154,7 +161,7 @@ class Arc:
         return None
 
     def _onward(self, sign: int) -> tuple[list[Point], bool]:
-        """The points after the first; and whether they reach an end of the range, or close."""
+        """The points after the first; and whether they reach a bound, their start or a crossing."""
         solver, points, distance = self._solver, [self.first], _FIRST
         if not self.first.is_inside and sign * (self.first.unit - 0.5) > 0:
             return [], True
@@ -178,7 +185,7 @@ class Arc:
             distance = min(
                 _LONGEST, distance * min(1.5, max(0.7, _ASTRAY * distance / (way + 1e-12)))
             )
-        return points[1:], False
+        return points[1:], points[-1].at_crossing
 
     def followed(self) -> tuple[list[Point], bool]:
         """All of its points, and whether it ends where it should."""
@@ -187,4 +194,16 @@ class Arc:
         ahead, also = ([], True) if closed else self._onward(1)
         steps = [0.0, *(point.step for point in reversed(behind))]
         pairs = zip([*reversed(behind), self.first], steps, strict=True)
-        return [*(replace(point, step=step) for point, step in pairs), *ahead], whole and also
+        points = [*(replace(point, step=step) for point, step in pairs), *ahead]
+        return _without_crossings(points) or points, whole and also
+
+
+def _without_crossings(points: list[Point]) -> list[Point]:
+    kept, skipped = [], 0.0
+    for point in points:
+        if point.at_crossing and point.is_inside:
+            skipped += point.step
+        else:
+            kept.append(replace(point, step=point.step + skipped))
+            skipped = 0.0
+    return kept

@@ -42,7 +42,9 @@ class Grassmannian(Embedding):
         return self._rank * eye(self.shape[0], x) - self.shape[0] * x
 
     def _polish(self, x: Tensor) -> Tensor:
-        return x
+        square = (point := self._unflatten(x)) @ point
+        pure = 3 * square - 2 * square @ point  # McWeeny's step doubles the right digits.
+        return self._flatten(pure + pure.mT) / 2
 
     def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
         directions = self._unflatten(w)

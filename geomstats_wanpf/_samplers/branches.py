@@ -72,8 +72,8 @@ def _events(points: list[Point], values: np.ndarray) -> tuple[list[float], list[
         if turns:
             folds.append(float(curve(turns[0])))
         elif not before.n_unstable * after.n_unstable:
-            first, last = before.slowest, after.slowest
-            thresholds.append(float(curve(arc[i] + 2 * margin * first / (first - last))))
+            share = before.slowest / (before.slowest - after.slowest)
+            thresholds.append(float(values[i] + share * (values[i + 1] - values[i])))
     return folds, thresholds
 
 
