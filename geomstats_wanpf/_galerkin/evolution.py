@@ -25,13 +25,14 @@ from .._test_functions.basis import Basis
 from .._test_functions.frame import Frame
 from .._test_functions.ridges import Polynomials, Waves
 from .cover import Cover
-from .features import Features
+from .features import Features, centring
 from .system import System, Trial
 
 _N_POINTS, _N_WAVES, _HIGHEST_SPREAD = 8192, 560, 7.0
 _N_SEEDS, _N_INITIAL, _CHUNK = 4096, 2**16, 4096
 #: Laws are read off this many times the points.
 _FINER = 4
+_MOST_NEGATIVE = 0.02
 _PRECISION, _FEWEST_STEPS, _MOST_STEPS = 1e-5, 100, 5000
 
 
@@ -78,7 +79,9 @@ class Evolution:
         self._short = self._table.float(), self._system.slopes.flatten(0, 1).float()
         self._path = self._solved(initial, random)
         self._fine = torch.cat([self._values(y).float() for y in self.x.split(_CHUNK)])
-        self._fine *= finer.log_volumes[0].softmax(0)[:, None].float()
+        self._areas = finer.log_volumes[0].softmax(0)
+        self._fine *= self._areas[:, None].float()
+        self._quadratics = basis.parts[1](self.x[None], None)[0][0]
 
     def _padded(self, values: Tensor) -> Tensor:
         return torch.nn.functional.pad(values - self._centre, (1, 0), value=1.0)
@@ -143,9 +146,18 @@ class Evolution:
         sums = self._states(times) @ (self._fine.T @ padded).double()
         return sums[:, 1:] / sums[:, :1]
 
-    def masses(self, time: Tensor) -> Tensor:
-        """The signed weights of `x`."""
-        return (self._fine @ self._states(time[None])[0].float()).double()
+    def law(self, time: Tensor) -> Tensor | None:
+        """Weights of `x` that are nowhere negative; or None, if the waves cannot resolve the law.
+
+        Where it has no mass, ripples above zero cancel those below. A tilt restores its moments.
+        """
+        signed = (self._states(time[None]).float() @ self._fine.T)[0].double()
+        if not -signed.clamp(max=0).sum() < _MOST_NEGATIVE:
+            return None
+        order = (signed / self._areas).nan_to_num(0.0).argsort()
+        rows = order[signed[order].cumsum(0) > 0]
+        gaps = self._quadratics[rows] - signed @ self._quadratics / signed.sum()
+        return torch.zeros_like(signed).index_copy(0, rows, centring(signed[rows].log(), gaps))
 
     def _states(self, times: Tensor) -> Tensor:
         states = times.new_full((len(times), len(self._centre)), torch.nan)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .._calculus import dot, norm
+from .._calculus import dot, eye, norm
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._geometry.coordinates import Coordinates
@@ -23,6 +23,7 @@ _HIGHEST_SPREAD, _N_LEADING = 2.0, 6
 _LEAST_VARIANCE = 1e-7
 #: With round noise, slopes are taken along at most this many random directions.
 _MOST_DIRECTIONS = 10
+_MOST_TILTS, _CENTRED = 12, 0.003
 
 
 def whitening(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,6 +39,19 @@ def whitening(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         axes[:, variances > _LEAST_VARIANCE],
     )
     return scale[:, None] * axes / sizes, (spreads[:, None] * axes * sizes).T
+
+
+def centring(log_masses: Tensor, gaps: Tensor, ridge: float = 1e-6) -> Tensor:
+    """The least tilt of some masses (n,) under which the columns (n, K) have zero mean."""
+    gaps = gaps @ whitening(gaps, log_masses.softmax(0))[0]
+    for _ in range(_MOST_TILTS):
+        mean = (masses := log_masses.softmax(0)) @ gaps
+        spread = (gaps - mean).T @ (masses[:, None] * (gaps - mean))
+        step = torch.linalg.solve(spread + ridge * eye(len(mean), mean), mean)
+        log_masses = log_masses - gaps @ step / max(1.0, float(step @ mean) ** 0.5)
+        if step @ mean < _CENTRED**2:
+            break
+    return log_masses.softmax(0)
 
 
 def outer_coordinates(equation: Equation) -> Coordinates | None:

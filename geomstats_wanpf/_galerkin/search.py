@@ -10,9 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._calculus import eye
 from .._generators.mixture import Mixture
-from .features import whitening
+from .features import centring
 from .feedback import Feedback
 from .solver import Solver
 from .spectrum import Spectrum, linearised
@@ -23,7 +22,9 @@ _ORDER = 0.9
 #: In deviations: the steps from a guess, which must not jump past the nearest solution; a push off
 #: an unstable one; and a walk along soft directions.
 _CAREFUL, _PUSH, _WALK = 0.2, 0.5, 0.15
-_MOST_PUSHES, _N_WALKING_STEPS, _N_TILTS, _MOST_ROUNDS = 3, 4, 12, 4
+_MOST_PUSHES, _N_WALKING_STEPS, _MOST_ROUNDS = 3, 4, 4
+#: No law may have the means that were guessed, so the tilt toward them is damped.
+_GUESS_RIDGE = 1e-2
 
 
 @dataclass
@@ -91,14 +92,7 @@ def guessed(solver: Solver) -> Solver:
         return solver
     named = means.by_name(solver.system.observed(solver.trial))
     gaps = torch.cat([(named[k] - v).reshape(len(named[k]), -1) for k, v in guess.items()], 1)
-    log_masses = _spread_out(solver).log()
-    gaps = gaps @ whitening(gaps, log_masses.exp())[0]
-    for _ in range(_N_TILTS):
-        mean = (masses := log_masses.softmax(0)) @ gaps
-        spread = (gaps - mean).T @ (masses[:, None] * (gaps - mean))
-        step = torch.linalg.solve(spread + 1e-2 * eye(len(mean), mean), mean)
-        log_masses = log_masses - gaps @ step / max(1.0, float(step @ mean) ** 0.5)
-    solver.aim(log_masses.softmax(0))
+    solver.aim(centring(_spread_out(solver).log(), gaps, _GUESS_RIDGE))
     solver.trial = replace(solver.trial, means=(solver.trial.means or means).overwritten(guess))
     solver.rest()
     return solver

@@ -16,8 +16,6 @@ from .search import Solution
 from .system import Trial
 
 _N_BLOCKS, _N_POINTS, _CHUNK = 4, 16384, 4096
-#: Signed weights count as a law from when less than the first share is negative, up to the second.
-_RESOLVED, _NEGATIVE = 0.001, 0.004
 #: Intervals in time are halved until a spline follows the moments to this many deviations.
 _FOLLOWED, _FIRST_INTERVALS, _MOST_INTERVALS, _N_TIMES = 0.003, 12, 200, 3073
 
@@ -59,9 +57,8 @@ class EvolvedPilots(Pilots):
     ) -> list[Node]:
         resolved, clock = list[Node](), self._equation.box.axes[0]
         for time in times:
-            masses = evolution.masses(clock.from_unit(time))
-            if -float(masses.clamp(max=0).sum()) < (_NEGATIVE if resolved else _RESOLVED):
-                rows = random.resample(masses.clamp(min=0), self._count_paths(effort))
+            if (masses := evolution.law(clock.from_unit(time))) is not None:
+                rows = random.resample(masses, self._count_paths(effort))
                 resolved.append(Node(torch.cat([time[None], rest]), Cloud.plain(evolution.x[rows])))
             else:
                 resolved = []

@@ -145,7 +145,10 @@ class Coupling(Layer):
         self.register_buffer("hidden", torch.cat([slopes, biases[:, None]], 1).float())
 
     def _shift_and_log_scale(self, y: Tensor, weights: Weights) -> tuple[Tensor, ...]:
-        units = (self.hidden[:, :-1] @ y[:, self._given] + self.hidden[:, -1:]).tanh()
+        doubled = (2 * self.hidden).expand(len(y), -1, -1)
+        # This is tanh, which torch computes more slowly.
+        units = torch.baddbmm(doubled[..., -1:], doubled[..., :-1], y[:, self._given]).sigmoid_()
+        units = torch.add(y.new_full((), -1.0), units, alpha=2)
         return weights.linear(self.heads[0], units[:, None])[:, 0].chunk(2, 1)
 
     def forward(self, z: Tensor, weights: Weights) -> Tensor:

@@ -60,7 +60,7 @@ def stepped(
     damping = caution * _DAMPING + _CROWDING * mixture.trained[0].numel() / masses[:, 0, 0].numel()
 
     def spread_out(means: Tensor) -> Tensor:
-        return (features @ means[..., None]).reshape(masses.shape)
+        return (means[:, None] @ features.mT).reshape(masses.shape)
 
     def normal_matrix(step: Tensor) -> Tensor:
         changes = scores.apply(step)
