@@ -11,6 +11,8 @@ from ._random import Random
 Field = Callable[[Tensor], Tensor]
 
 _CHUNK_ENTRIES = 2**19
+#: The numbers in a set of points that is held whole, at most.
+_HELD_ENTRIES = 2**22
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -28,6 +30,11 @@ def norm(a: Tensor) -> Tensor:
 
 def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def rows_within(n: float, size: int) -> int:
+    """``n`` points, or fewer if they have so many coordinates that they would fill the memory."""
+    return int(min(n, max(n / 8, _HELD_ENTRIES / size)))
 
 
 def for_rows(conditions: Tensor, rows: Tensor | slice) -> Tensor:

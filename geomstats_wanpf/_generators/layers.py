@@ -17,8 +17,9 @@ from .heads import Head, Weights
 
 #: Only this many leading coordinates are bent and coupled: among more, random units see nothing.
 _MOST_BENT = 16
-#: Past this many coordinates a full shear has more weights than a batch can determine.
-_MOST_SHEARED = 64
+#: Past these many coordinates, a full shear, and even a scale for each, have more weights than a
+#: batch can determine.
+_MOST_SHEARED, _MOST_SCALED = 64, 2500
 #: A coupling has all of its ``width`` hidden units from this many inputs on.
 _INPUTS_AT_FULL_WIDTH = 8
 #: A kink's slopes are 1 - a and 1 + a, for abs(a) up to this.
@@ -162,6 +163,34 @@ class Coupling(Layer):
         return _replaced(y, self._moved.start, moved), -log_scale.sum(1)
 
 
+class Funnel(Layer):
+    """Scales all of the other coordinates by one factor, which the leading ones set.
+
+    A chart stretches every direction as a point moves out along the widest few.
+    """
+
+    #: The leading coordinates count up to about this many deviations.
+    _REACH = 6.0
+
+    def __init__(self, count: int, dim: int) -> None:
+        super().__init__()
+        self.heads, self._count = [Head("funnel", 1, 1, 2 * count)], count
+        self._n_others = dim - count
+
+    def _log_scale(self, y: Tensor, weights: Weights) -> Tensor:
+        leading = self._REACH * (y[:, : self._count] / self._REACH).tanh()
+        features = torch.cat([leading, leading.square() - 1], 1)
+        return weights.linear(self.heads[0], features[:, None])[:, 0] / math.sqrt(self._n_others)
+
+    def forward(self, z: Tensor, weights: Weights) -> Tensor:
+        return _replaced(z, self._count, z[:, self._count :] * self._log_scale(z, weights).exp())
+
+    def inverse(self, y: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
+        log_scale = self._log_scale(y, weights)
+        moved = y[:, self._count :] * (-log_scale).exp()
+        return _replaced(y, self._count, moved), -self._n_others * log_scale[:, 0]
+
+
 class Affine(Layer):
     """A scale and a shift for each coordinate."""
 
@@ -208,6 +237,8 @@ def network(blocks: list[int], width: int, random: Random) -> list[Layer]:
         first, second = slice(0, count // 2), slice(count // 2, count)
         layers.append(Coupling("first_coupling", second, first, width, random))
         layers.append(Coupling("second_coupling", first, second, width, random))
+    if dim > count and len(blocks) == 1:
+        layers.append(Funnel(count, dim))
     if 1 < dim <= _MOST_SHEARED:
         layers.append(Shear(dim))
-    return [*layers, Affine(dim)]
+    return [*layers, Affine(dim)] if dim <= _MOST_SCALED else layers

@@ -117,6 +117,11 @@ class Mixture(nn.Module):
         twin._buffers = {**self._buffers, **tables}
         return twin
 
+    def with_spread(self, spread: Spread, spreads: Tensor) -> Mixture:
+        twin = self.replaced(spreads=spreads)
+        twin._modules = {**self._modules, "spread": spread}
+        return twin
+
     @property
     def n_components(self) -> int:
         return len(self.roots)
@@ -178,7 +183,7 @@ class Mixture(nn.Module):
 
     def _chunk(self, per_point: bool) -> int:
         return max(
-            16,
+            16 if per_point else max(16, 2 * self.spread.rank),  # Each chunk inverts the spread.
             _CHUNK_ENTRIES[self.chart.is_global] // (self.n_components * self.row_width(per_point)),
         )
 

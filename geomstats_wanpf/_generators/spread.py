@@ -5,7 +5,9 @@ from torch import Tensor, nn
 
 
 class Spread(nn.Module):
-    """u = R y, for a symmetric R that is packed in a row of ``size`` numbers.
+    """u = R y, for an R that is packed in a row of ``size`` numbers.
+
+    Where splines join several, R is symmetric, so that its axes do not jump.
 
     With a ``basis`` V (dim, r), R = D (I + V (M - I) V'), for a diagonal D and a small matrix M.
     """
@@ -30,7 +32,7 @@ class Spread(nn.Module):
             matrix = matrix * widths[:, None, None]
         return self.pack(matrix, widths[:, None].expand(-1, self.dim))
 
-    def _parts(self, row: Tensor) -> tuple[Tensor, Tensor]:
+    def parts(self, row: Tensor) -> tuple[Tensor, Tensor]:
         square = self.rank**2
         return row[:, :square].unflatten(1, (self.rank, -1)), row[:, square:, None]
 
@@ -42,13 +44,18 @@ class Spread(nn.Module):
         return y + basis @ (matrix @ inside - inside)
 
     def forward(self, y: Tensor, row: Tensor) -> Tensor:
-        matrix, scales = self._parts(row.to(y))
+        matrix, scales = self.parts(row.to(y))
         u = self._within_basis(matrix, y)
         return u if self.basis is None else scales * u
 
+    def transposed(self, slopes: Tensor, row: Tensor) -> Tensor:
+        """Turn gradients in u into gradients in y."""
+        matrix, scales = self.parts(row)
+        return self._within_basis(matrix.mT, slopes if self.basis is None else scales * slopes)
+
     def inverse(self, u: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """Return y, and the log-determinant (G, 1)."""
-        matrix, scales = self._parts(row)
+        matrix, scales = self.parts(row)
         y = self._within_basis(
             torch.linalg.inv_ex(matrix)[0], u if self.basis is None else u / scales
         )

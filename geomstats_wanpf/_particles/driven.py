@@ -7,12 +7,16 @@ from torch import Tensor
 from .._budget import BudgetSpent
 from .._equation import Equation
 from .._random import Random
-from .cloud import Cloud, chain_count, memory
+from .._test_functions.controls import unexplained_share
+from .cloud import N_BATCHES, Cloud, chain_count, memory
 from .integrator import Integrator
 from .modes import Partition
 from .uniform import uniform_points
 
 _STEP_BUDGET = 1200
+_N_SCOUTS, _FEWEST_SCOUTS, _FEWEST_CHAINS, _MOST_SNAPSHOTS = 2048, 256, 1000, 8
+#: Snapshots, half a lag apart, that are worth one independent point.
+_REDUNDANCY = 2.5
 #: A multiple of the points' spread at which they count as far out.
 _FAR, _N_PROBES = 100.0, 256
 #: A free walk's variance grows by 1.6 from one lag to the next.
@@ -21,13 +25,18 @@ _ESCAPING = "paths keep spreading, or run away"
 
 
 class DrivenPilot:
-    """A few particles find the relaxation time and the wells; then many record the law."""
+    """A few particles find the relaxation time and the wells; then enough record the law."""
 
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
         self._equation, self._conditions, self._random = equation, conditions, random
         self._integrator = Integrator(equation, random)
-        self._n_chains = chain_count(equation.geometry, effort)
         self._budget = _STEP_BUDGET * max(1.0, effort)
+        n_scouts = min(chain_count(equation.geometry, effort), round(_N_SCOUTS * min(1.0, effort)))
+        self._x = x = self._settled(self._starts(max(_FEWEST_SCOUTS, n_scouts)))
+        steps_per_lag = self._lag / self._integrator.step_size(x, conditions)
+        self._n_snapshots = max(2, min(_MOST_SNAPSHOTS, int(2 * self._budget / steps_per_lag)))
+        self._share = 1.0 if self._partition else unexplained_share(equation, conditions, x, random)
+        self._integrator = Integrator(equation, random, balanced=not self._partition)
 
     def _advance(self, x: Tensor, duration: float) -> Tensor:
         try:
@@ -81,30 +90,37 @@ class DrivenPilot:
                 return before, x, duration, bool(mixed)
             duration *= 1.6
 
-    def run(self) -> Cloud:
+    def _settled(self, x: Tensor) -> Tensor:
+        """Find the lag after which points forget their place, and any wells that they keep to."""
         geometry = self._equation.geometry
-        x = self._starts(min(self._n_chains, 2048))
-        labels = torch.zeros(len(x), dtype=torch.long, device=x.device)
-        before, x, duration, mixed = self._relax(x, labels)
-        if not (mixed or geometry.is_bounded) and self._escapes(before, x, duration):
+        before, x, lag, mixed = self._relax(x, torch.zeros_like(x[:, 0], dtype=torch.long))
+        if not (mixed or geometry.is_bounded) and self._escapes(before, x, lag):
             raise self._equation.no_steady_law(_ESCAPING)
-        partition, crossing_time = None, duration
+        self._partition: Partition | None = None
+        self._crossing_time = lag
         if not mixed:
             cells = Partition.around(before, geometry.dim, self._random)
-            partition = cells.merged(cells(before), cells(x))[0]
-            if partition.n_modes > 1:
-                _, x, duration, mixed = self._relax(x, partition(x))
-        x = self._advance(x, duration)
-        x = self._advance(x[torch.arange(self._n_chains) % len(x)], duration)
-        steps_per_lag = duration / self._integrator.step_size(x, self._conditions)
-        snapshots = []
-        for _ in range(max(2, min(8, int(2 * self._budget / steps_per_lag)))):
-            x = self._advance(x, duration / 2)
-            snapshots.append(x)
-        cloud = Cloud.plain(torch.cat(snapshots), len(x))
-        cloud.trouble = None if mixed else "mixing"
-        if partition is not None and partition.n_modes > 1:
-            self._weigh(cloud, partition, x, crossing_time)
+            if (partition := cells.merged(cells(before), cells(x))[0]).n_modes > 1:
+                self._partition, (_, x, lag, mixed) = partition, self._relax(x, partition(x))
+        self._lag, self._mixed = lag, mixed
+        return self._advance(x, lag)
+
+    def record(self, effort: float, goal: float) -> Cloud:
+        """Enough chains that, with their controls, means have a standard error of ``goal``.
+
+        Each cloud starts after the chains have forgotten the last one.
+        """
+        wanted = max(_FEWEST_CHAINS, self._share * _REDUNDANCY / (self._n_snapshots * goal**2))
+        most = chain_count(self._equation.geometry, effort)
+        n_chains = most if self._partition else min(most, round(effort * wanted) + N_BATCHES)
+        x = self._x[torch.arange(n_chains // N_BATCHES * N_BATCHES) % len(self._x)]
+        x, snapshots = self._advance(x, self._lag), []
+        for _ in range(self._n_snapshots):
+            snapshots.append(x := self._advance(x, self._lag / 2))
+        self._x, cloud = x, Cloud.plain(torch.cat(snapshots), len(x))
+        cloud.trouble = None if self._mixed else "mixing"
+        if self._partition:
+            self._weigh(cloud, self._partition, x, self._crossing_time)
         return cloud
 
     def _weigh(self, cloud: Cloud, partition: Partition, x: Tensor, lag: float) -> None:

@@ -12,7 +12,7 @@ from .._random import EvenNoise, Random
 #: Points are ordered along this many of their widest axes, each cut into 2^bits cells.
 _N_AXES, _N_BITS, _N_LOOKING = 3, 10, 512
 #: Each field that is balanced takes the noise of one point away, so there must be many more.
-_POINTS_A_FIELD, _N_BALANCINGS = 500, 2
+_POINTS_A_FIELD = 500
 
 
 class Evenness:
@@ -54,6 +54,4 @@ class Evenness:
             return kick
         fields = torch.nn.functional.pad(x - x[0], (1, 0), value=1.0)
         inverse = torch.linalg.pinv(fields.T @ fields, rtol=1e-12, hermitian=True)
-        for _ in range(_N_BALANCINGS):
-            kick = kick - self._geometry.tangent(fields @ (inverse @ (fields.T @ kick)), x)
-        return kick
+        return kick - self._geometry.tangent(fields @ (inverse @ (fields.T @ kick)), x)

@@ -12,7 +12,7 @@ from .._random import Random
 from .clock import Clock, read_clock
 from .noise import Noise
 
-_N_WATCHED = 256
+_N_WATCHED, _MOST_UNREVIEWED = 256, 16
 _MAX_STEPS = 2_000_000
 
 
@@ -35,7 +35,7 @@ class Integrator:
         self._noise, self._fixed_step = Noise(equation, balanced), step_size
         self._clock: Clock | None = None
         self._step, self._steps_until_review = math.inf, 0
-        self.n_steps = 0
+        self._longest_noise, self.n_steps = 0.0, 0
         #: The largest coordinate that a path had at the last review of the step.
         self.farthest = 0.0
 
@@ -66,13 +66,16 @@ class Integrator:
         """The size of the drift's Jacobian near the points, by a short power iteration."""
         geometry, step = self._geometry, 1e-3 * self._geometry.length
         drift, direction = self._equation.drift(x, conditions), self._random.normal(*x.shape)
-        largest = x.new_zeros(len(x))
+        gains = []
         for _ in range(3):
             direction = geometry.tangent(direction + 1e-9 * self._random.normal(*x.shape), x)
             moved = geometry.reflected(x, geometry.retract(x + step * direction / norm(direction)))
             direction = (self._equation.drift(moved, conditions) - drift) / step
-            largest = torch.maximum(largest, norm(direction)[:, 0])
-        return float(largest.quantile(0.95))
+            gains.append(norm(direction)[:, 0])
+        # A shear stretches once and then no more, which a steady law has long absorbed.
+        lasting = (gains[1] * gains[2]).sqrt()
+        sizes = torch.stack(gains).amax(0) if self._equation.box.has_time else lasting
+        return float(sizes.quantile(0.95))
 
     def _read_clock(self, x: Tensor, conditions: Tensor) -> Clock:
         self._clock = self._clock or read_clock(self._equation, x, conditions)
@@ -84,10 +87,9 @@ class Integrator:
         if len(conditions) > 1:
             conditions = conditions[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
         x = x[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
-        rate = max(
-            0.5 / self._noise.longest_step(x, conditions),
-            self._read_clock(x, conditions).rate / 0.3,
-        )
+        longest = self._noise.longest_step(x, conditions)
+        self._longest_noise = 0.0 if self._geometry.reflects else longest
+        rate = max(0.5 / longest, self._read_clock(x, conditions).rate / 0.3)
         if self._equation.has_force:
             # Look one step ahead too: the noise may be about to reach a stiffer region.
             rate = max(rate, self._stiffness(x, conditions) / 0.2)
@@ -134,23 +136,26 @@ class Integrator:
         return self._advance(x, conditions, start, stop)
 
     def _advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
-        time = start
+        time, owed = start, 0.0
         while stop - time > 1e-12 * stop:
             if self._steps_until_review <= 0 or time == 0:
                 self.farthest = float(x.abs().max())
                 self._sense(x, self._at(conditions, time))
                 self._step = self.step_size(x, self._at(conditions, time))
-                self._steps_until_review = min(16, 1 + self.n_steps // 4)
+                self._steps_until_review = min(_MOST_UNREVIEWED, 1 + self.n_steps // 4)
             if (stop - time) / self._step > _MAX_STEPS:
                 raise ValueError(
                     f"Reaching t = {stop:g} would take over {_MAX_STEPS:,} steps of "
                     f"{self._step:.3g}. Shorten the time, or soften the drift."
                 )
             h = (stop - time) / math.ceil((stop - time) / self._step - 1e-9)
-            x = self._shaken(x, self._at(conditions, time + h / 4), h / 2)
+            x = self._shaken(x, self._at(conditions, time + h / 4 - owed / 2), owed + h / 2)
             if self._equation.has_force:
                 x = self._transport(x, conditions, time, h)
-            x = self._shaken(x, self._at(conditions, time + 3 * h / 4), h / 2)
+            # Where the drift sets the step, its last half of noise joins the next one's first.
+            joins = self._step <= self._longest_noise and stop - time > 1.5 * h
+            if not (owed := h / 2 * joins):
+                x = self._shaken(x, self._at(conditions, time + 3 * h / 4), h / 2)
             time += h
             self.n_steps += 1
             self._steps_until_review -= 1

@@ -26,7 +26,8 @@ class Noise:
     """Moves points by the noise alone. ``balanced`` noise does not jolt the crowd as a whole."""
 
     def __init__(self, equation: Equation, balanced: bool = False) -> None:
-        self._evenness = Evenness(equation.geometry, equation.device) if balanced else None
+        even = balanced and equation.order == 2  # Jumps move a new set of points each time.
+        self._evenness = Evenness(equation.geometry, equation.device) if even else None
         self._equation, self._metric = equation, equation.metric
         self._geometry = geometry = equation.geometry
         self._closed_form = geometry.description is not None and not self._metric.is_curved
@@ -48,11 +49,11 @@ class Noise:
         self._usual_trace = float(spread.sum()) if len(geometry.free) else geometry.dim
         self._slowest_rate = float((bend / spread).min())
         self._stretch = x.new_zeros(geometry.size)
-        if self._closed_form and not self._flat:
+        if not (self._metric.is_curved or self._flat):
             # The true mean squared chord is tr(T) h - |H|^2 h^2 / 4. Scaling the variance to
             # match it removes the walk's leading error.
-            h = 1e-4 / self.curvature_rate
-            chord = self._by_factor(geometry.flow(x, math.sqrt(h) * kick)[0] - x)
+            h = (1e-4 if self._closed_form else 1e-2) / self.curvature_rate
+            chord = self._by_factor(self._kicked(x, kick, x.new_full((1, 1), h)) - x)
             stretch = ((spread * h - chord) / h**2 - bend / 4) / spread * (bend > 0)
             self._stretch = stretch.repeat_interleave(torch.tensor(self._sizes, device=x.device))
 
@@ -100,10 +101,13 @@ class Noise:
 
     def _walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
         kick = self._balance(self._metric.power(self._normal(x, random), x, 0.5), x)
+        return self._kicked(x, kick, variance)
+
+    def _kicked(self, x: Tensor, kick: Tensor, variance: Tensor) -> Tensor:
+        move = (variance * (variance * self._stretch).clamp(max=1).exp()).sqrt() * kick
         if self._closed_form:
-            scale = (variance * (variance * self._stretch).clamp(max=1).exp()).sqrt()
-            return self._geometry.flow(x, scale * kick)[0]
-        return self._settled(x, variance.sqrt() * kick + variance / 2 * self._metric.curvature(x))
+            return self._geometry.flow(x, move)[0]
+        return self._settled(x, move + variance / 2 * self._metric.curvature(x))
 
     def _long_walk(self, x: Tensor, variance: Tensor, random: Random) -> Tensor:
         """Brownian motion for a time of each point's own, however long."""

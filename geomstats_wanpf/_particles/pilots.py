@@ -24,6 +24,8 @@ EARLIEST_SHARE = 1 / 20
 #: By the number of conditions: the times that a simulation records.
 _N_TIMES = {1: 96, 2: 48, 3: 24}
 _FEWEST_TIMES, _N_FEW = 16, 64
+#: The noise of a steady pilot's means is to be this share of the tolerance.
+_NOISE_SHARE, _USUAL_TOLERANCE = 0.5, 0.01
 
 
 @dataclass
@@ -39,18 +41,26 @@ class Pilots:
     log_law: Callable[[Tensor], Tensor] | None = None
 
     def __init__(
-        self, equation: Equation, initial: Initial | None, tick: Callable[[], object] = lambda: None
+        self,
+        equation: Equation,
+        initial: Initial | None,
+        tick: Callable[[], object] = lambda: None,
+        tolerance: float = _USUAL_TOLERANCE,
     ) -> None:
+        self._tolerance = tolerance
+        self._driven: dict[tuple[float, ...], DrivenPilot] = {}
         self._equation, self._initial, self._tick = equation, initial, tick
         self._n_parameters = len(equation.box.parameter_names)
 
     def _tensor(self, values: object) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self._equation.device)
 
-    def _steady(self, unit: Tensor, effort: float, random: Random) -> Node:
+    def _steady(self, unit: Tensor, effort: float, goal: float, random: Random) -> Node:
         equation = self._equation
         conditions = equation.box.from_unit(unit[None])
-        cloud = DrivenPilot(equation, conditions, effort, random).run()
+        if (key := tuple(unit.tolist())) not in self._driven:
+            self._driven[key] = DrivenPilot(equation, conditions, effort, random)
+        cloud = self._driven[key].record(effort, goal)
         equation.check_diffusion(cloud.points[:8192], conditions)
         self._tick()
         return Node(unit, cloud)
@@ -63,9 +73,7 @@ class Pilots:
 
     def _count_paths(self, effort: float) -> int:
         geometry = self._equation.geometry
-        return chain_count(
-            geometry, effort * (6 if geometry.size <= 4 else 4 if geometry.size <= 12 else 2)
-        )
+        return chain_count(geometry, effort * (2 if geometry.size <= 4 else 1.5))
 
     def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Node]:
         x, now, nodes = self._start.spread_evenly(self._count_paths(effort), random), 0.0, []
@@ -100,7 +108,8 @@ class Pilots:
         box = self._equation.box
         grid, share = parameter_grid(box, effort, self._equation.device)
         if self._initial is None:
-            return grid, [self._steady(place, share, random) for place in grid.unit]
+            self._driven, goal = {}, _NOISE_SHARE * self._tolerance
+            return grid, [self._steady(place, share, goal, random) for place in grid.unit]
         ends = torch.nn.functional.pad(
             grid.unit[[0, -1]].unique(dim=0) if grid.unit.numel() else grid.unit, (1, 0)
         )
@@ -124,9 +133,9 @@ class Pilots:
     def for_checking(self, effort: float, random: Random) -> list[Node]:
         """Run new pilots at the corners of the box, and at places off the training grid."""
         places = checked_places(self._equation.box, random)
-        effort *= 0.5 if self._n_parameters else 1.0
         if self._initial is None:
-            return [self._steady(place, effort, random) for place in places]
+            effort *= 0.5 if self._n_parameters else 1.0
+            return [self._steady(place, effort, self._tolerance, random) for place in places]
         n_inner, first = 3 if self._n_parameters else 8, EARLIEST_SHARE**0.5
         inner = (self._tensor(range(n_inner)) + random.uniform(n_inner)) / n_inner
         times = first + (1 - first) * torch.cat([self._tensor([0]), inner, self._tensor([1])])

@@ -18,6 +18,7 @@ from .._importance.weights import effective_size, flattening_power
 from .._random import Random
 from .._roughness import EVALUATIONS_A_SEGMENT, find_jump
 from .gaussians import FULL_DIM, joined, modes_of, overlaps, refined, round_gaussians
+from .high_dimension import matched_modes, suits_matching
 from .sample import Sample
 from .search import Peaks, Search
 from .selection import Selector, points_for
@@ -110,6 +111,7 @@ class Annealer:
         self._unit, self._at = unit, equation.box.from_unit(unit)
         self._search = Search(equation, unit, effort, random)
         self._has_jumps: bool | None = None
+        self._may_match = least == 1 and suits_matching(equation)
         force = partial(equation.force, conditions=self._at)
         self.selector = Selector(equation.geometry, force, random, least)
 
@@ -122,7 +124,8 @@ class Annealer:
 
     def run(self, hints: Tensor | None = None) -> Annealed:
         scouts, peaks = self.search(hints)
-        found = self._anneal([scouts], 0.0, peaks, 1)
+        matched = self._matched(scouts, peaks) if self._may_match else None
+        found = matched or self._anneal([scouts], 0.0, peaks, 1)
         several = found.arrived and modes_of(overlaps(found.fit, found.sample)).any()
         # A law with several modes may well have more, with smaller basins.
         if several and (further := self._search.further_scouts()) is not None:
@@ -132,6 +135,19 @@ class Annealer:
                 draws = self._draw(found.fit, found.peaks, 1.0)
                 return self._anneal([scouts, draws], 1.0, found.peaks, found.fit.n_components)
         return found
+
+    def _matched(self, scouts: Draws, peaks: Peaks) -> Annealed | None:
+        """The quick way in high dimension, if the law is smooth and near to a few Gaussians."""
+        arguments = (self._unit, self._search, self._effort, self._random, self._tick)
+        if self._equation.has_walls or not (
+            found := matched_modes(self._equation, scouts, peaks, *arguments)
+        ):
+            return None
+        fit, draws = found
+        sample, log_z = self._pooled([draws], 1.0), log_mean(draws.log_weights)[0]
+        if self._is_rough(sample) or len(self._uncovered(fit, peaks, log_z)):
+            return None
+        return Annealed(fit, sample, peaks, _weighted(scouts), log_z, True, False)
 
     def weigh(self, mixture: Mixture, hints: Tensor | None) -> Annealed:
         """Search, and weigh draws of a mixture that was fitted before."""

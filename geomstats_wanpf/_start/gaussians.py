@@ -25,7 +25,7 @@ from .._spline import Spline
 from .sample import Sample
 
 #: Past this dimension, a covariance is full only within a few directions.
-FULL_DIM, _REDUCED_RANK = 256, 16
+FULL_DIM, REDUCED_RANK = 256, 16
 #: Forces at this many points locate those directions.
 _N_FORCES = 64
 #: A component ignores points of which it has a smaller share than this.
@@ -128,7 +128,7 @@ def _steep_axes(
         (slopes,) = torch.autograd.grad(chart.to_points(poses, u)[0], u, pull[..., None])
     u, slopes = u.detach()[..., 0], slopes[..., 0]
     radial = (u * slopes).sum(1, keepdim=True) / u.square().sum(1, keepdim=True).clamp(min=1e-300)
-    return widest_axes(slopes - radial * u, _REDUCED_RANK, random)
+    return widest_axes(slopes - radial * u, REDUCED_RANK, random)
 
 
 def responsibilities(fit: Mixture, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._calculus import norm
+from .._calculus import norm, rows_within
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._importance.weights import NO_DENSITY
@@ -104,6 +104,7 @@ class Search:
         n = max(
             _FEWEST_SCOUTS, min(2 ** min(10 + geometry.dim, 30), most, 16 * most // geometry.size)
         )
+        n = rows_within(n, geometry.size) if n == _FEWEST_SCOUTS else n
         return max(2, self._equation.budget.affordable(self._effort * n, 1 / 5))
 
     def scouts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:

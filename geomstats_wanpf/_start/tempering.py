@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,6 +17,44 @@ _N_CHAINS = 1024
 #: The power rises until the weights of the chains keep this effective share.
 _KEPT_SHARE = 0.5
 _MOVES_A_STAGE, _MOST_LEAPS, _MOST_STAGES = 2, 8, 400
+#: Chains that are not weighed multiply the power by this, and take these moves at the end.
+_COOLING, _LAST_MOVES = 2.0, 8
+
+
+def _flattened(equation: Equation, at: Tensor, power: float, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The log density and its slope, a share ``power`` of the way from the reference law."""
+    values, slopes = equation.log_density_and_slope(x, at)
+    if not len(equation.geometry.free):
+        return power * values, power * slopes
+    with torch.enable_grad():
+        reference = (1 - power) * equation.geometry.log_reference(y := x.detach().requires_grad_())
+        (pull,) = torch.autograd.grad(reference.sum(), y)
+    return power * values + reference.detach(), power * slopes + pull
+
+
+def cooled(
+    equation: Equation,
+    at: Tensor,
+    x: Tensor,
+    power: float,
+    random: Random,
+    tick: Callable[[], object],
+) -> Chains:
+    """Let each point settle in a mode of its own, as the power rises.
+
+    No chain is dropped, so their shares say nothing of the modes' weights, and none is lost.
+    """
+    n_stages, step = math.ceil(-math.log(power, _COOLING)), None
+    for stage in reversed(range(n_stages + 1)):
+        chains = Chains(
+            equation.geometry, partial(_flattened, equation, at, _COOLING**-stage), x, random
+        )
+        chains.step = chains.step if step is None else step
+        for _ in range(_MOVES_A_STAGE if stage else _LAST_MOVES):
+            chains.tune(chains.move(chains.leaps_to_cross(None, _MOST_LEAPS)))
+            tick()
+        x, step = chains.x, chains.step
+    return chains
 
 
 def tempered(
@@ -36,13 +75,7 @@ def tempered(
     geometry = equation.geometry
 
     def target(x: Tensor) -> tuple[Tensor, Tensor]:
-        values, slopes = equation.log_density_and_slope(x, at)
-        if not len(geometry.free):
-            return power * values, power * slopes
-        with torch.enable_grad():
-            reference = (1 - power) * geometry.log_reference(y := x.detach().requires_grad_())
-            (pull,) = torch.autograd.grad(reference.sum(), y)
-        return power * values + reference.detach(), power * slopes + pull
+        return _flattened(equation, at, power, x)
 
     def move() -> bool:
         n_leaps = chains.leaps_to_cross(None, _MOST_LEAPS)

@@ -6,9 +6,10 @@ from torch import Tensor
 from .._equation import Equation
 from .._random import Random
 from .basis import Basis, frame_around
+from .ridges import Polynomials
 
 _N_WAVES, _N_SCALING, _CHUNK = 128, 8192, 2048
-_RIDGE = 1e-7
+_RIDGE, _COARSE_RIDGE = 1e-7, 3e-4
 #: Combinations of the controls with less variance than this are rounding error.
 _LEAST_VARIANCE = 1e-4
 
@@ -55,3 +56,18 @@ class Controls:
 
     def features(self, x: Tensor, at: Tensor) -> Tensor:
         return self._basis(self._equation.operator(x[None], at))[1][0]
+
+
+def unexplained_share(equation: Equation, at: Tensor, x: Tensor, random: Random) -> float:
+    """The most of a polynomial's variance that controls leave, at draws of a steady law.
+
+    It is large where the law is slow to forget, and there a pilot needs more points.
+    """
+    if not equation.has_weak_form:
+        return 1.0
+    frame = frame_around(equation, [x], at, random)
+    basis = Basis.draw(equation, frame, [x], _N_WAVES // 2, "auto", random)
+    generated = basis(equation.operator(x[None], at))[1][0].double()
+    values = Polynomials.of(frame, 6)(x[None], None)[0][0].double()
+    slopes = regression(generated[::2], values[::2], _COARSE_RIDGE)
+    return float(((values - generated @ slopes)[1::2].var(0) / (values.var(0) + 1e-12)).max())

@@ -103,7 +103,9 @@ def _by_default(
         if equation.is_gibbs:
             return GibbsFitter(equation, training, progress, random).run(resumed)
         evolves = equation.mean_field and suits(equation)
-        pilots = (EvolvedPilots if evolves else Pilots)(equation, initial, progress.tick)
+        pilots = (EvolvedPilots if evolves else Pilots)(
+            equation, initial, progress.tick, training.tolerance
+        )
         return PilotFitter(equation, initial, training, progress, random, pilots).run(kept)
 
     def spare(fit: Fit) -> bool:
@@ -163,16 +165,17 @@ def _as_in_paper(
     network = train_as_in_paper(equation, network, training, progress, random)
     progress.offer(network)
     progress.stage("checking")
-    if correction is None:
-        nodes = Pilots(equation, initial, progress.tick).for_checking(training.pilot_effort, random)
-    else:
-        n = _DRAWS_A_CHAIN * chain_count(geometry, training.pilot_effort)
+
+    def held_out(effort: float, random: Random) -> list[Node]:
+        if correction is None:
+            return Pilots(equation, initial, progress.tick).for_checking(effort, random)
         nowhere = random.uniform(1, 0)
-        points = nowhere.new_empty(n, geometry.size)
+        points = nowhere.new_empty(_DRAWS_A_CHAIN * chain_count(geometry, effort), geometry.size)
         correction.fill(points, equation, nowhere, random)
-        nodes = [Node(nowhere[0], Cloud.plain(points))]
+        return [Node(nowhere[0], Cloud.plain(points))]
+
     mend = "The paper's recipe does not converge in general; use the default Training()."
-    report = judged(equation, network, nodes, [], mend, random)
+    report = judged(equation, network, held_out, training.pilot_effort, [], mend, random)
     if correction is not None and not reference.converged:
         report = replace(report, converged=False, problems=report.problems + reference.problems)
     return Fit(network, report, report.error, correction)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._calculus import rows_within
 from .._equation import Equation
 from .._generators.generator import Generator
 from .._generators.mixture import Mixture
@@ -136,7 +137,8 @@ class GibbsFitter:
         progress.offer(mixture)
         if found.arrived:
             progress.stage("training")
-            points = [law.sample.draw(_N_SCALING, random) for law in found.laws]
+            n_points = rows_within(_N_SCALING, equation.geometry.size)
+            points = [law.sample.draw(n_points, random) for law in found.laws]
             lesson = Lesson(found.grid.unit, points, rough=progress.rough)
             with equation.budget.portion(_TRAINING_SHARE):
                 mixture = train(equation, mixture, lesson, self._training, progress, random)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._calculus import rows_within
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._particles.cloud import Cloud
@@ -41,6 +42,8 @@ _POINTS_A_WEIGHT, _AMPLE = 3, 8
 _MOST_GROWTH = {True: 4, False: 16}
 #: Residuals that are integrated by parts are so exact that the pilot is needed less.
 _LIGHTER_ANCHOR = 0.2
+#: While the loss is this many times its noise, one batch serves the residuals and the Jacobian.
+_FAR_OFF = 3.0
 #: Under a cap on evaluations, a batch takes at most this share of what is left.
 _BATCH_SHARE = 1 / 8
 
@@ -79,6 +82,7 @@ class _Batches:
         usual = 2 * training.batch_size / math.sqrt(n_nodes) / count
         #: Points for each component and node: at first, and at most at one time.
         self._first = max(usual, _FEWEST_POINTS, n_weights, ample)
+        self._first = rows_within(self._first, count * equation.geometry.size)
         width = 4 * training.n_test_functions + 4 * mixture.row_width(False)
         self._most = max(self._first, _MOST_ENTRIES / (width * n_nodes * count))
         self._cost = n_nodes * count * (1 if lesson.rough else equation.cheap_slope_cost)
@@ -123,7 +127,7 @@ class _Batches:
         The Jacobian needs fewer, and sharing its points would bias the step.
         """
         found = loss(seen)
-        if not self._has_ratios:
+        if not self._has_ratios and found.loss < _FAR_OFF * found.noise_power:
             found.means = self._means(mixture, loss)
             while (
                 found.noise_power > max(found.loss, self._enough)
@@ -157,7 +161,7 @@ def train(
     basis = Basis.draw(equation, frame, lesson.points, count, kind, random)
     anchor = training.anchor * (_LIGHTER_ANCHOR if suits_parts(equation, mixture) else 1)
     loss, seen, least, n_stalls = None, None, math.inf, 0
-    trusted = caution = 1.0
+    trusted, caution, tolerance = 1.0, 1.0, training.tolerance * (2 if len(box) else 1)
     for step in range(progress.steps_left):
         if seen is not None and step in _ADVERSARY_STEPS and equation.has_weak_form:
             basis = sharpened(basis, frame, seen, random)
@@ -165,7 +169,7 @@ def train(
         seen = batches.for_step(mixture)
         loss = loss or WeakLoss(equation, basis, seen, lesson.clouds, anchor)
         found = batches.residuals(mixture, loss, seen)
-        small = found.loss < training.tolerance**2
+        small = found.loss < tolerance**2
         stalled = small or found.loss > _STALLED**trusted * least
         n_stalls, least = n_stalls + stalled, min(least, found.loss)
         # A step goes only as far as its residuals are signal, and after a stall half as far.
@@ -175,8 +179,10 @@ def train(
         mixture, trusted = stepped(mixture, seen.batch, found, rate, reach, caution)
         caution = max(1.0, caution * _RELAXING / trusted)
         progress.step(found.loss, mixture)
-        quiet = lesson.rough or found.noise < _QUIET * training.tolerance * (2 if len(box) else 1)
-        done = n_stalls >= (_FEWEST_STALLS if quiet else _MOST_STALLS) or (small and quiet)
+        quiet = lesson.rough or found.noise < _QUIET * tolerance
+        # Over a box, the spline has already averaged the noise of many nodes.
+        patience = (_FEWEST_STALLS if quiet else _MOST_STALLS) / (2 if len(box) else 1)
+        done = n_stalls >= patience or (small and quiet)
         if stalled and not quiet:
             batches.grow()
         if done or not batches.affordable:

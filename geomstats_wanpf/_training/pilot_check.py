@@ -14,7 +14,7 @@ from .._random import Random
 from .._test_functions.controls import regression
 from .observables import Finding, Observables
 
-_N_DRAWS, _N_REPLICATES = 32768, 16
+_FEWEST_DRAWS, _N_REPLICATES = 16384, 8
 #: Points that scale the observables, and fit their controls.
 _N_SCALING = 4096
 _RIDGE = 1e-3
@@ -66,8 +66,9 @@ def compare(equation: Equation, generator: Generator, node: Node, random: Random
     reference = _Reference(equation, node, random)
     expected, variances = reference.averages(node.cloud)
     observables, estimates = reference.observables, []
+    n_draws = max(_FEWEST_DRAWS, len(node.cloud.points))
     for _ in range(_N_REPLICATES):
-        x, weights = stratified(generator, node.unit[None], _N_DRAWS // _N_REPLICATES, random)
+        x, weights = stratified(generator, node.unit[None], n_draws // _N_REPLICATES, random)
         estimates.append(weights.to(observables.dtype) @ observables(x))
     means = torch.stack(estimates).double()
     return observables.finding(means.mean(0) - expected, variances + means.var(0) / _N_REPLICATES)

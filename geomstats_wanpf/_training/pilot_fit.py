@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -30,6 +31,8 @@ from .start import GROWTH, started
 _N_SCALING = 4096
 #: Above this error, a single steady law is fitted again, although it would pass.
 _WORTH_RETRYING = 0.02
+#: A check is made again with more effort if a gap passes this, and noise could explain it.
+_CLEAR, _CHECKS = 0.04, (1, 3)
 
 _TROUBLES = {
     "weights": "The weights of the modes are unknown: the pilot's particles do not cross between "
@@ -59,14 +62,20 @@ def _weight_error(cloud: Cloud) -> float:
 def judged(
     equation: Equation,
     generator: Generator,
-    held_out: list[Node],
+    pilots: Callable[[float, Random], list[Node]],
+    effort: float,
     trained_on: list[Node],
     mend: str,
     random: Random,
 ) -> Report:
     """The verdict of particles that training has not seen. ``mend`` is the advice on an error."""
     box = equation.box
-    found = [compare(equation, generator, node, random) for node in held_out]
+    for multiple in _CHECKS:
+        held_out = pilots(multiple * effort, random)
+        found = [compare(equation, generator, node, random) for node in held_out]
+        unclear = max(f.largest_gap for f in found) > _CLEAR and worst(found).error < ERROR_LIMIT
+        if not unclear or any(node.cloud.trouble for node in held_out):
+            break
     finding, clouds = worst(found), [node.cloud for node in trained_on + held_out]
     troubles = {cloud.trouble for cloud in clouds}
     problems = [text for trouble, text in _TROUBLES.items() if trouble in troubles]
@@ -110,7 +119,8 @@ class PilotFitter:
         pilots: Pilots | None = None,
     ) -> None:
         self._equation, self._training, self._progress = equation, training, progress
-        self._pilots, self._random = pilots or Pilots(equation, initial, progress.tick), random
+        self._pilots = pilots or Pilots(equation, initial, progress.tick, training.tolerance)
+        self._random = random
 
     def run(self, resumed: Mixture | None) -> Fit:
         """Fit, and once more with more of everything if that is likely to help."""
@@ -146,9 +156,8 @@ class PilotFitter:
             lesson = Lesson(lesson.nodes, points, log_law=self._pilots.log_law)
         mixture = train(equation, mixture, lesson, training, progress, random)
         progress.stage("checking")
-        held_out = self._pilots.for_checking(effort, random)
         mend = advice(progress.steps_left, len(box) > 0)
-        report = judged(equation, mixture, held_out, nodes, mend, random)
+        report = judged(equation, mixture, self._pilots.for_checking, effort, nodes, mend, random)
         progress.checked(mixture, report.error)
         noise = max((0.5 * (len(c.points) + c.n_chains)) ** -0.5 for c in clouds)
         noise = math.hypot(noise, max(_weight_error(cloud) for cloud in clouds))

@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._calculus import rows_within
 from .._equation import Equation
 from .._importance.correction import LOG_CAPS
 from .._importance.normalizer import log_mean
@@ -65,9 +66,9 @@ def beyond_cap(log_weights: Tensor) -> Tensor:
 
 def _gap(observables: Observables, draws: Draws, law: Tensor, other: Tensor) -> Finding:
     """Compare the means under two sets of weights. Their noise is that of the difference."""
-    gaps, squares = [], []
+    gaps, squares, chunk = [], [], rows_within(_CHUNK, draws.x.shape[1])
     for x, log_law, change in zip(
-        *(column.split(_CHUNK) for column in (draws.x, draws.log_law, other - law)), strict=True
+        *(column.split(chunk) for column in (draws.x, draws.log_law, other - law)), strict=True
     ):
         values = observables(x, log_law).double()
         gaps.append(change @ values)
@@ -103,7 +104,8 @@ def check(
     random: Random,
 ) -> Verdict:
     """Draw at one place (C,) until the raw draws' error is resolved, or the budget is spent."""
-    size = max(2, equation.budget.affordable(_ROUND * max(1.0, effort), 1 / _FEWEST_ROUNDS))
+    size = int(rows_within(_ROUND, equation.geometry.size) * max(1.0, effort))
+    size = max(2, equation.budget.affordable(size, 1 / _FEWEST_ROUNDS))
     draws = proposal.draw(size, unit[None], random)
     for index in range(1, _MOST_ROUNDS):
         law, own = _weights(draws)
@@ -113,7 +115,7 @@ def check(
         draws = draws.joined(proposal.draw(size, unit[None], random))
     law, own = _weights(draws)
     # Points picked by the law's weights would tilt the observables toward those very weights.
-    few = random.resample(own + 1e-300, _N_SCALING)
+    few = random.resample(own + 1e-300, rows_within(_N_SCALING, equation.geometry.size))
     observables = Observables(equation, unit, draws.x[few], draws.log_law[few], random)
     reached = law - beyond_cap(draws.log_weights)
     corrected = _gap(observables, draws, law, reached / reached.sum())

@@ -241,7 +241,8 @@ class WeakLoss:
         for index, part in seen.chunks():
             features, whitener = part.features(self._basis.select(index)), self._whitener[index].mT
             centred = part.batch.centred(features)
-            means.append(part.batch.by_half(part.signed_masses, centred) @ whitener)
+            terms = features if seen.ratios is None else centred
+            means.append(part.batch.by_half(part.signed_masses, terms) @ whitener)
             whitened[index].flatten(1, 3).copy_(centred.flatten(1, 3) @ whitener.to(features))
         divergence = 0.0
         if seen.ratios is not None:

@@ -12,7 +12,7 @@ from .scores import Scores
 
 #: Damping in the Fisher metric: at the least, and for each weight that a point has to determine.
 _DAMPING, _CROWDING = 0.01, 0.1
-_MOST_ITERATIONS, _SOLVED = 20, 1e-3
+_MOST_ITERATIONS, _SOLVED = 20, 3e-3
 #: A step is halved while its effect misses the prediction by more than this share of it.
 _MISS, _MOST_HALVINGS = 0.5, 8
 #: A smaller miss is harmless. A point that a step leaves with no density counts as the worst.
