@@ -44,6 +44,7 @@ def by_parts(
     solver.rest()
     solver.calibrates = False
     solver.renew()
+    earlier = None
     for remaining in reversed(range(_N_ROUNDS + 1)):
         solver.rest()
         trial, x = solver.trial, solver.system.x
@@ -51,6 +52,7 @@ def by_parts(
         spectrum = linearised(Feedback(system.linear(trial)))
         if not remaining or equation.order < 2:
             break
+        earlier = spectrum.rates
         masses = system.log_weights(trial).flatten().softmax(0)
         modes = spectrum.modes[:, :_N_REFINED]
         if remaining == 1:
@@ -58,7 +60,11 @@ def by_parts(
             entries = system.x.shape[0] * count_directions(equation) * n_waves
             solver.n_points *= max(1, min(_MOST_GROWTH, _MOST_ENTRIES // entries))
         solver.renew(_with_steps(trial.features, x, masses, modes.real + modes.imag))
-    return spectrum
+    if earlier is None:
+        return spectrum
+    # Rates fall as features are refined, and may have as far to go as they last went.
+    changes = (spectrum.rates[:, None] - earlier).abs().amin(1)
+    return replace(spectrum, errors=spectrum.errors.hypot(changes))
 
 
 def by_operator(

@@ -61,6 +61,8 @@ class Lesson:
     rough: bool = False
     #: For one steady law that is no Gibbs law, its log density, if that has been solved for.
     log_law: Callable[[Tensor], Tensor] | None = None
+    #: Places (P, C) where the generator is exact already.
+    pinned: Tensor | None = None
 
 
 class _Batches:
@@ -176,7 +178,7 @@ def train(
         signal = max(found.loss, training.tolerance**2)
         rate = min(signal / (signal + found.noise_power / 2), 1 - stalled / 2)
         reach = _REACH * training.learning_rate
-        mixture, trusted = stepped(mixture, seen.batch, found, rate, reach, caution)
+        mixture, trusted = stepped(mixture, seen.batch, found, rate, reach, caution, lesson.pinned)
         caution = max(1.0, caution * _RELAXING / trusted)
         progress.step(found.loss, mixture)
         quiet = lesson.rough or found.noise < _QUIET * tolerance

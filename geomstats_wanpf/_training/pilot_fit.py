@@ -59,6 +59,16 @@ def _weight_error(cloud: Cloud) -> float:
     return float((variances / (weights * (1 - weights)).clamp(min=1e-12)).max().sqrt())
 
 
+def _point_starts(nodes: list[Node], count: int) -> Tensor | None:
+    """Time zero, if the law starts on ``count`` points at most: it leaves them as Gaussians.
+
+    The weak form cannot hold the generator there, since an early error in a width soon fades.
+    """
+    starts = [node for node in nodes if not node.unit[0]]
+    on_points = len(starts[0].cloud.points[:_N_SCALING].unique(dim=0)) <= count
+    return torch.stack([node.unit for node in starts]) if on_points else None
+
+
 def judged(
     equation: Equation,
     generator: Generator,
@@ -154,6 +164,8 @@ class PilotFitter:
         lesson = Lesson(torch.stack([node.unit for node in later]), points, clouds)
         if self._pilots.log_law is not None:
             lesson = Lesson(lesson.nodes, points, log_law=self._pilots.log_law)
+        if box.has_time and equation.order == 2:
+            lesson.pinned = _point_starts(nodes, mixture.n_components)
         mixture = train(equation, mixture, lesson, training, progress, random)
         progress.stage("checking")
         mend = advice(progress.steps_left, len(box) > 0)

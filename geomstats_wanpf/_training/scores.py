@@ -58,10 +58,13 @@ class Scores:
 
     A point is scored by the component that drew it, which is right on average and keeps components
     apart. Steps are in whitened coordinates, in which the Fisher metric is near the identity.
-    ``coupling`` (S, D, D) says how the loss joins the sides of each node.
+    ``coupling`` (S, D, D) says how the loss joins the sides of each node. No step changes the
+    generator at the places ``pinned``.
     """
 
-    def __init__(self, mixture: Mixture, batch: Batch, coupling: Tensor) -> None:
+    def __init__(
+        self, mixture: Mixture, batch: Batch, coupling: Tensor, pinned: Tensor | None = None
+    ) -> None:
         self._heads, self._layout = mixture.heads, batch.masses.shape
         self._x, self._rows = (
             batch.x.flatten(0, 2).mT.contiguous(),
@@ -85,7 +88,10 @@ class Scores:
         if mixture.spline.intervals:
             shares = shares + _LEAST_WEIGHT / mixture.n_components
         metric = torch.einsum("sk,sdb,sdc->kbc", shares, basis, coupling @ basis)
-        self._spline_whitener = _inverse_root(metric, _SPLINE_RIDGE)
+        free = eye(mixture.spline.size, metric)
+        if pinned is not None:
+            free = free - torch.linalg.pinv(fixed := mixture.spline.dense(pinned)) @ fixed
+        self._spline_whitener = free.float() @ _inverse_root(free @ metric @ free, _SPLINE_RIDGE)
         self._basis = basis.flatten(0, 1).float() @ self._spline_whitener
 
     def _own_density(self, mixture: Mixture, recording: bool = False) -> tuple[Tensor, Weights]:

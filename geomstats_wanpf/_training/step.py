@@ -47,14 +47,20 @@ def _coupling(batch: Batch, features: Tensor) -> Tensor:
 
 
 def stepped(
-    mixture: Mixture, batch: Batch, found: Residuals, rate: float, reach: float, caution: float
+    mixture: Mixture,
+    batch: Batch,
+    found: Residuals,
+    rate: float,
+    reach: float,
+    caution: float,
+    pinned: Tensor | None = None,
 ) -> tuple[Mixture, float]:
     """Minimise the linearised loss, and take a share ``rate`` of that step.
 
     No component's log density changes by more than ``reach``, in root mean square. ``caution``
     multiplies the least damping. Also return the share of the step that could be trusted.
     """
-    scores = Scores(mixture, batch, _coupling(batch, found.features[..., ::_STRIDE]))
+    scores = Scores(mixture, batch, _coupling(batch, found.features[..., ::_STRIDE]), pinned)
     masses, features = batch.masses.float(), found.features.flatten(1, 3)
     # A batch with few points for each weight would fit its own noise.
     damping = caution * _DAMPING + _CROWDING * mixture.trained[0].numel() / masses[:, 0, 0].numel()
