@@ -26,6 +26,8 @@ _N_TIMES = {1: 96, 2: 48, 3: 24}
 _FEWEST_TIMES, _N_FEW = 16, 64
 #: The noise of a steady pilot's means is to be this share of the tolerance.
 _NOISE_SHARE, _USUAL_TOLERANCE = 0.5, 0.01
+#: A finer tolerance than this is met by more effort.
+FINE_TOLERANCE = 0.005
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Pilots:
         tick: Callable[[], object] = lambda: None,
         tolerance: float = _USUAL_TOLERANCE,
     ) -> None:
-        self._tolerance = tolerance
+        self._tolerance = max(tolerance, FINE_TOLERANCE)
         self._driven: dict[tuple[float, ...], DrivenPilot] = {}
         self._equation, self._initial, self._tick = equation, initial, tick
         self._n_parameters = len(equation.box.parameter_names)

@@ -33,11 +33,25 @@ _POINTS_A_DIMENSION = 3
 _N_ROUNDS, _N_LAST_ROUNDS = 5, 2
 #: The points that candidates are fitted to, at least; and the share that is held out.
 _N_FITTED, _HELD_OUT = 4096, 1 / 4
+#: Tails are heavy if they reach this many times the typical distance; a Gaussian's reach about 3.
+_HEAVY = 5.0
 
 
 def points_for(count: int, dim: int) -> int:
     """How many points determine ``count`` components well."""
     return max(_N_FITTED, 4 * _POINTS_A_DIMENSION * count * (dim + 2))
+
+
+def _shells(x: Tensor, weights: Tensor, count: int) -> Tensor | None:
+    """Cells by distance from the middle, for heavy tails: a few scales do what many tiles would."""
+    distances, order = (x - x.median(0).values).norm(dim=1).sort()
+    below = weights[order].cumsum(0)
+    near, typical, far = (distances[(below < level).sum()] for level in (0.1, 0.5, 0.97))
+    if not far > _HEAVY * typical > 0:
+        return None
+    places = (distances / near).clamp(min=1).log() / (far / near).log()
+    cells = (count * places.nan_to_num(0.0)).long().clamp(max=count - 1)
+    return cells[order.argsort()].unique(return_inverse=True)[1]
 
 
 class Selector:
@@ -69,7 +83,11 @@ class Selector:
     def with_count(self, sample: Sample, count: int, turn: Link | None) -> Mixture:
         sample = sample[: points_for(count, self._geometry.dim)]
         x = sample.x if turn is None else turn.inverse(sample.x.T[None])[0].T
-        return self._fitted(sample, k_means(x, count, self._random), turn)
+        fit = self._fitted(sample, k_means(x, count, self._random), turn)
+        if count == 1 or self._partial or (shells := _shells(x, sample.weights, count)) is None:
+            return fit
+        fits = fit, self._fitted(sample, shells, turn)
+        return max(fits, key=lambda f: float(sample.weights @ log_likelihoods(f, sample.x)))
 
     def _one_chart_covers(self, sample: Sample) -> bool:
         fit, x = self.with_count(sample, 1, None), sample.x[: 4 * _N_FITTED]

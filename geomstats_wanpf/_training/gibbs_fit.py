@@ -34,8 +34,11 @@ _N_SCALING, _N_HINTS = 4096, 32
 _START_SHARE, _TRAINING_SHARE = 0.55, 0.55
 #: Below this effective share, a second attempt would fail as well.
 _HOPELESS_SHARE = 0.05
-#: A generator with at most this many weights is cheap to grow, if its raw draws fall short.
+#: A generator with at most this many weights is cheap to grow, if its raw draws are not well
+#: within the tolerance.
 _SMALL = 700
+#: Once grown, its shape counts this much, so that what it cannot fit does not bias its means.
+_MEANS_FIRST = 0.1
 #: A mode's centre is found among draws within this factor of its heaviest.
 _MODE_SPAN = 10.0
 
@@ -88,24 +91,29 @@ class GibbsFitter:
         fit = self._trained(found, mixture)
         report, count = fit.report, mixture.n_components
         affordable = budget.left > 2 * budget.n_evaluations and self._progress.steps_left
-        good = report.converged and (report.rough or not report.corrected)
+        cheap = mixture.trained.numel() <= _SMALL and self._training.n_components is None
+        loose = report.raw_error > self._training.tolerance / 2 and not len(self._equation.box)
+        short = report.corrected or (cheap and loose)
+        good = report.converged and (report.rough or not short)
         near = report.error < HOPELESS and (report.effective_share or 0.0) > _HOPELESS_SHARE
         if good or not near or not affordable:
             return fit
+        shape_weight = 1.0
         if not report.converged:
             found = self._search(2 * effort, GROWTH * count, fit.generator, None)
             mixture = self._started(found, GROWTH)
         elif len(self._equation.box):  # Only raw draws have gradients, so a finer grid pays.
             found = self._search(2 * effort, count, fit.generator, None)
             mixture = self._started(found, 1)
-        elif mixture.trained.numel() <= _SMALL and self._training.n_components is None:
+        elif cheap:
             sample = found.laws[0].sample
             sample = sample.thinned(len(sample), self._random)
             grown = found.selector.with_count(sample, GROWTH * count, mixture.turn)
             mixture = with_network(grown, sample, self._training.width, self._random)
+            shape_weight = _MEANS_FIRST
         else:
             return fit
-        return min(self._trained(found, mixture), fit, key=lambda f: f.rank)
+        return min(self._trained(found, mixture, shape_weight), fit, key=lambda f: f.rank)
 
     def _search(
         self, effort: float, least: int, earlier: Generator | None, kept: Mixture | None
@@ -132,14 +140,16 @@ class GibbsFitter:
         settings = (self._training, growth, self._random, [law.fit for law in found.laws])
         return started(found.grid, samples, found.selector, False, *settings)
 
-    def _trained(self, found: _Found, mixture: Mixture) -> Fit:
+    def _trained(self, found: _Found, mixture: Mixture, shape_weight: float = 1.0) -> Fit:
         equation, progress, random = self._equation, self._progress, self._random
         progress.offer(mixture)
         if found.arrived:
             progress.stage("training")
             n_points = rows_within(_N_SCALING, equation.geometry.size)
             points = [law.sample.draw(n_points, random) for law in found.laws]
-            lesson = Lesson(found.grid.unit, points, rough=progress.rough)
+            lesson = Lesson(
+                found.grid.unit, points, rough=progress.rough, shape_weight=shape_weight
+            )
             with equation.budget.portion(_TRAINING_SHARE):
                 mixture = train(equation, mixture, lesson, self._training, progress, random)
         progress.stage("checking")

@@ -61,6 +61,8 @@ class Lesson:
     rough: bool = False
     #: For one steady law that is no Gibbs law, its log density, if that has been solved for.
     log_law: Callable[[Tensor], Tensor] | None = None
+    #: Multiplies the weight of the density ratios, which see the shape, beside that of the means.
+    shape_weight: float = 1.0
     #: Places (P, C) where the generator is exact already.
     pinned: Tensor | None = None
 
@@ -129,6 +131,7 @@ class _Batches:
         The Jacobian needs fewer, and sharing its points would bias the step.
         """
         found = loss(seen)
+        found.ratio_weight *= self._lesson.shape_weight
         if not self._has_ratios and found.loss < _FAR_OFF * found.noise_power:
             found.means = self._means(mixture, loss)
             while (

@@ -14,7 +14,7 @@ from .._generators.mixture import Mixture
 from .._particles.cloud import Cloud
 from .._particles.crowd import ROUGH_PAIRS, landmark_error
 from .._particles.initial import Initial
-from .._particles.pilots import Node, Pilots
+from .._particles.pilots import FINE_TOLERANCE, Node, Pilots
 from .._random import Random
 from .._start.sample import Sample
 from .._start.selection import Selector
@@ -33,6 +33,9 @@ _N_SCALING = 4096
 _WORTH_RETRYING = 0.02
 #: A check is made again with more effort if a gap passes this, and noise could explain it.
 _CLEAR, _CHECKS = 0.04, (1, 3)
+#: A tolerance multiplies the effort by this at most; and that multiple, times the coordinates of a
+#: point, stays within these: for one law, and over a box.
+_MOST_DEMAND, _MOST_COORDINATES = 16, {False: 256, True: 32}
 
 _TROUBLES = {
     "weights": "The weights of the modes are unknown: the pilot's particles do not cross between "
@@ -134,7 +137,7 @@ class PilotFitter:
 
     def run(self, resumed: Mixture | None) -> Fit:
         """Fit, and once more with more of everything if that is likely to help."""
-        effort = self._training.pilot_effort
+        effort = self._training.pilot_effort * self._demand()
         fit, troubled = self._attempt(effort, 1, 1, resumed)
         enough = ERROR_LIMIT if len(self._equation.box) else _WORTH_RETRYING
         good = fit.report.converged and fit.report.error <= enough
@@ -142,6 +145,11 @@ class PilotFitter:
             return fit
         again = self._attempt(2 * effort, GROWTH * fit.generator.n_components, GROWTH, None)[0]
         return min(again, fit, key=lambda f: f.rank)
+
+    def _demand(self) -> float:
+        """The effort that a fine tolerance asks for, as far as memory allows."""
+        room = _MOST_COORDINATES[len(self._equation.box) > 0] / self._equation.geometry.size
+        return max(1.0, min(FINE_TOLERANCE / self._training.tolerance, _MOST_DEMAND, room))
 
     def _attempt(
         self, effort: float, least: int, growth: int, mixture: Mixture | None
