@@ -185,9 +185,7 @@ def train(
         caution = max(1.0, caution * _RELAXING / trusted)
         progress.step(found.loss, mixture)
         quiet = lesson.rough or found.noise < _QUIET * tolerance
-        # Over a box, the spline has already averaged the noise of many nodes.
-        patience = (_FEWEST_STALLS if quiet else _MOST_STALLS) / (2 if len(box) else 1)
-        done = n_stalls >= patience or (small and quiet)
+        done = n_stalls >= (_FEWEST_STALLS if quiet else _MOST_STALLS) or (small and quiet)
         if stalled and not quiet:
             batches.grow()
         if done or not batches.affordable:
