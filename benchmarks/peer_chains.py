@@ -1,4 +1,4 @@
-"""The Markov chain peers, given hand-written NumPy gradients and their own adaptive tuning."""
+"""Single Markov chains, given NumPy gradients and their own tuning. Each yields batches for ever."""
 
 import logging
 from dataclasses import dataclass
@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import geosss
 import mici
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from .steady_problems import GEOSSS_BINGHAM, unit_vectors, well
-from .tools import timed
 
 logging.getLogger("mici").setLevel(logging.ERROR)
-_UPPER = np.triu_indices(3)
+_UPPER, _N_WARMING = np.triu_indices(3), 100
 
 
 @dataclass
@@ -72,54 +71,31 @@ TARGETS = {
 }
 
 
-def constrained_hmc(target, n):
-    outputs = mici.sample_constrained_hmc_chains(
-        n // 5,
-        n,
-        [target.start],
-        neg_log_dens=lambda x: -target.log_prob(x),
+def constrained_hmc(target, seed):
+    system = mici.systems.DenseConstrainedEuclideanMetricSystem(
+        lambda x: -target.log_prob(x),
+        target.constraint or (lambda x: np.array([x @ x - 1])),
         grad_neg_log_dens=lambda x: -target.gradient(x),
-        constr=target.constraint or (lambda x: np.array([x @ x - 1])),
         jacob_constr=target.jacobian or (lambda x: 2 * x[None]),
-        seed=0,
-        display_progress=False,
-        n_process=1,
     )
-    return np.asarray(outputs.traces["pos"][0])
+    integrator = mici.integrators.ConstrainedLeapfrogIntegrator(system)
+    sampler = mici.samplers.DynamicMultinomialHMC(system, integrator, np.random.default_rng(seed))
+    states, n_warming = [target.start], _N_WARMING
+    while True:
+        outputs = sampler.sample_chains(n_warming, 50, states, display_progress=False, n_process=1)
+        states, n_warming = outputs.final_states, 0
+        yield np.asarray(outputs.traces["pos"][0])
 
 
-def spherical(kind):
-    return lambda target, n: kind(target, target.start, 0).sample(n, n // 5)
+def spherical(kind, target, seed):
+    sampler = kind(target, target.start, seed)
+    yield sampler.sample(100, _N_WARMING)
+    while True:
+        yield sampler.sample(501)[1:]
 
 
-SPHERES_ONLY = {
-    "geosss slice": spherical(geosss.ShrinkageSphericalSliceSampler),
-    "geosss rejection": spherical(geosss.RejectionSphericalSliceSampler),
-    "geosss HMC": spherical(geosss.SphericalHMC),
-}
-
-
-def autocorrelation_time(series):
-    """Geyer's initial positive sequence estimate."""
-    centred, n = series - series.mean(), len(series)
-    if not centred.any():
-        return np.inf
-    correlation = fft.irfft(np.abs(fft.rfft(centred, 2 * n)) ** 2)[: n // 2 * 2]
-    pairs = (correlation / correlation[0]).reshape(-1, 2).sum(1)
-    return max(2 * pairs[: np.argmax(np.r_[pairs, 0] <= 0)].sum() - 1, 0.05)
-
-
-def effective_rates(name, problem, seconds):
-    """Effective draws a second for each peer's worst observable; 0 if its chain is stuck."""
-    target = TARGETS[name]
-    peers = {"mici": constrained_hmc, **({} if target.constraint else SPHERES_ONLY)}
-    rates = {}
-    for peer, run in peers.items():
-        trial = timed(run, target, 100)[1]
-        chain, elapsed = timed(run, target, max(200, int(100 * seconds / trial)))
-        values = problem.observe(chain.reshape(-1, *problem.space.shape))
-        effective = len(values) / max(autocorrelation_time(column) for column in values.T)
-        stuck = effective < 10 or problem.law.error(values) > 5 / effective**0.5
-        # The warm-up is not charged: a long run would make it negligible.
-        rates[peer] = 0.0 if stuck else effective / (elapsed / 1.2)
-    return rates
+GEOSSS = (
+    geosss.ShrinkageSphericalSliceSampler,
+    geosss.RejectionSphericalSliceSampler,
+    geosss.SphericalHMC,
+)
