@@ -1,4 +1,4 @@
-"""Single Markov chains, given NumPy gradients and their own tuning. Each yields batches for ever."""
+"""Single Markov chains with NumPy gradients and their own tuning. Each yields batches for ever."""
 
 import logging
 from dataclasses import dataclass
