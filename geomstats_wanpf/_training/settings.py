@@ -19,7 +19,8 @@ class Training:
         The most training steps that will run. 0 leaves the generator at its start.
     tolerance : float
         The error, in standard deviations, that training aims at. Draws of a Gibbs law are
-        corrected if the generator alone misses it. It is doubled for laws in time and families.
+        corrected if the generator alone misses it, and other laws get larger pilots. It is doubled
+        for laws in time and families.
     batch_size : int
         Points in each of a step's two batches, at first. Large generators take more.
     learning_rate : float
