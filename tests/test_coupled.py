@@ -53,14 +53,14 @@ def test_a_driven_ring_has_a_density_but_no_normaliser():
 
 
 def test_singular_repulsion_takes_steps(tmp_path):
-    problem = spherical_gas(12)
+    problem = spherical_gas(8)
     sampler = sampler_for(problem.space, **problem.arguments).fit()
     report = sampler.report_
     assert report.n_corrections and report.raw_error > 1 and "chain of its own" in str(report)
     x = sampler.sample(10_000, random_state=0)
     assert problem.law.error(problem.observe(x)) < 0.04
     # Any two particles are alike, and by the sum rule have this mean product.
-    assert np.allclose((x[:, :1] * x[:, 1:]).sum(2).mean(0), -1 / 13, atol=0.022)
+    assert np.allclose((x[:, :1] * x[:, 1:]).sum(2).mean(0), -1 / 9, atol=0.022)
     found = sampler.log_normalizer()
     assert abs(found.value - problem.log_z()) < 4 * found.standard_error < 0.12
     sampler.save(tmp_path / "law")

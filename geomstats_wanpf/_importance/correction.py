@@ -23,6 +23,8 @@ LOG_CAPS = tuple(math.log(cap) for cap in (8, 32, 128))
 #: Metropolis steps are taken until this many misplaced draws are expected, if each halves them.
 _MISPLACED_DRAWS = 1.0
 _MOST_STEPS = 16
+#: A draw's tries in one round are this share of those that it needs, so that few are wasted.
+_TRIES_SHARE = 0.25
 #: Rounds without an accepted draw, after which the generator is taken to miss the law.
 _PATIENCE = 1000
 
@@ -51,26 +53,22 @@ class Correction:
         longer pass are made again (Caffo, Booth and Davison 2002).
         """
         proposal = Proposal(equation, self.mixture, shares=self.shares)
-        unit = equation.box.to_unit(at)
-        log_z = self.normalizer(unit)[:, 0].expand(len(points))
+        log_z = self.normalizer(equation.box.to_unit(at))[:, 0].expand(len(points))
         levels = torch.full_like(log_z, -math.inf)
         bound, beyond, n_proposed, patience = min(self.log_bound, self.log_cap), 0.0, 0, _Patience()
         while len(pending := (levels <= bound).nonzero()[:, 0]):
-            for rows in pending.split(proposal.chunk(len(at) > 1)):
-                x, _, found = proposal.points(len(rows), for_rows(unit, rows), random)
-                log_law = equation.log_density(x, for_rows(at, rows)) - log_z[rows]
-                log_luck = -(1 - random.uniform(len(rows))).log()
-                # The proposal's density is costly, and its floor alone rejects many points.
-                hopeful = found & (log_law + log_luck - proposal.log_floor > bound)
-                log_weights = torch.full_like(log_law, -math.inf)
-                if hopeful.any():
-                    places = for_rows(unit, rows[hopeful])
-                    log_proposal = proposal.log_densities(x[hopeful], places)[0]
-                    log_weights[hopeful] = log_law[hopeful] - log_proposal
-                levels[rows], points[rows] = log_weights + log_luck, x.to(points)
+            chunk = proposal.chunk(len(at) > 1)
+            # The last few draws would take many small rounds, so each gets several tries at once.
+            n_tries = max(1, min(chunk // len(pending), int(_TRIES_SHARE * math.exp(bound))))
+            for rows in pending.split(chunk):
+                tried = rows.repeat(n_tries)
+                x, log_weights, luck = _tries(proposal, equation, at, tried, log_z, bound, random)
                 bound = min(max(bound, float(log_weights.max())), self.log_cap)
+                passed = (log_weights + luck > bound).view(n_tries, -1)
+                first = passed.byte().argmax(0) * len(rows) + torch.arange(len(rows)).to(rows)
+                levels[rows], points[rows] = (log_weights + luck)[first], x[first].to(points)
                 beyond += float((log_weights.exp() - math.exp(self.log_cap)).clamp(min=0).sum())
-                n_proposed += len(rows)
+                n_proposed += len(tried)
             patience.wait(bool((levels[pending] > bound).any()))
         excess = min(1.0, max(self.excess, beyond / max(n_proposed, 1)))
         if excess * len(points) > _MISPLACED_DRAWS:
@@ -88,6 +86,30 @@ class Correction:
     def refined(self, equation: Equation, random: Random) -> Normalizer:
         """log Z from more draws."""
         return Normalizer.refined(Proposal(equation, self.mixture), len(equation.box), random)
+
+
+def _tries(
+    proposal: Proposal,
+    equation: Equation,
+    at: Tensor,
+    rows: Tensor,
+    log_z: Tensor,
+    bound: float,
+    random: Random,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A proposal for each row, its log weight, and what chance adds to that to make its level."""
+    at = for_rows(at, rows)
+    unit = equation.box.to_unit(at)
+    x, _, found = proposal.points(len(rows), unit, random)
+    log_law = equation.log_density(x, at) - log_z[rows]
+    luck = -(1 - random.uniform(len(rows))).log()
+    # The proposal's density is costly, and its floor alone rejects many points.
+    hopeful = (found & (log_law + luck - proposal.log_floor > bound)).nonzero()[:, 0]
+    log_weights = torch.full_like(log_law, -math.inf)
+    if len(hopeful):
+        log_proposal = proposal.log_densities(x[hopeful], for_rows(unit, hopeful))[0]
+        log_weights[hopeful] = log_law[hopeful] - log_proposal
+    return x, log_weights, luck
 
 
 def draws_inside(

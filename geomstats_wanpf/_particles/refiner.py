@@ -9,7 +9,7 @@ from .._generators.generator import Generator
 from .._random import Random
 from .hamiltonian import ACCEPTANCE, Chains
 
-_N_TUNING, _TUNING_ROUNDS, _MOST_LEAPS = 1024, 16, 8
+_N_TUNING, _TUNING_ROUNDS, _MOST_LEAPS = 256, 16, 8
 #: A random walk mixes fastest at about this rate of acceptance.
 _WALK_ACCEPTANCE = 0.4
 _CHUNK_ENTRIES = 2**17

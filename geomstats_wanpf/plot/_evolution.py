@@ -82,7 +82,7 @@ def moments(
         observable or (lambda x: x.reshape(len(x), -1)[:, :4]),
         t=chosen,
         parameters=parameters,
-        n_samples=65536,
+        n_samples=8192,
         random_state=0,
     )
     means, errors = (

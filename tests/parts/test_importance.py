@@ -54,3 +54,15 @@ def test_rejection_is_exact_whatever_the_generator(name):
     correction.fill(points, equation, NOWHERE, random)
     assert stats.kstest(-points[:, 2], law_of_minus_z.cdf).pvalue > 1e-3
     assert len(points.unique(dim=0)) == N
+
+
+def test_several_tries_a_round_keep_each_draw_exact():
+    log_density, law_of_minus_z, _ = CASES["past the cap"]
+    equation, random = equation_on(log_density=log_density), Random(0)
+    correction = correction_of(equation, bent_mixture(equation.geometry, 0), False, random)
+    correction.log_bound = correction.log_cap = math.log(128)
+    points = torch.empty(2000, 3, dtype=torch.float64)
+    before = equation.budget.n_evaluations
+    correction.fill(points, equation, NOWHERE, random)
+    assert stats.kstest(-points[:, 2], law_of_minus_z.cdf).pvalue > 1e-3
+    assert 128 < (equation.budget.n_evaluations - before) / len(points) < 160

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from geomstats_wanpf._generators.heads import Weights, zero_weights
@@ -19,6 +19,7 @@ def jacobian(function, point):
 
 
 @given(BLOCKS, st.integers(0, 1000))
+@example([19], 0)
 def test_inverse_and_determinant(blocks, seed):
     random = Random(seed)
     z = 1.5 * random.normal(1, sum(blocks), 5).float()
