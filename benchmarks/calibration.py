@@ -73,7 +73,8 @@ def run(name):
         error = max(
             rich_error(law, problem.observe(sampler.sample(N_DRAWS, **at))) for at, law in laws
         )
-        if report.converged:
+        # A mean field's observables turn with the sample's own axis, so they have no expectation.
+        if report.converged and name not in CHOSEN["mean fields"]:
             for at, law in laws:
                 estimate = sampler.expectation(problem.observe, **at)
                 # The references themselves are good to about 1e-7.
@@ -87,8 +88,8 @@ def summary(results):
     bad, good = errors > WRONG, errors < RIGHT
     counts = [mask.sum() for mask in (bad, bad & ~warned, good, good & warned)]
     # Each fit counts once, however many observables it has.
-    cover = np.mean([np.mean(np.array(result[5]) < 1.96) for result in results if result[5]])
-    return len(results), *counts, f"{cover:.0%}"
+    covers = [np.mean(np.array(result[5]) < 1.96) for result in results if result[5]]
+    return len(results), *counts, f"{np.mean(covers):.0%}" if covers else "-"
 
 
 def main():
