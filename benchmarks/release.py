@@ -16,7 +16,9 @@ from .tools import fit, header, row
 
 ROOT = Path(__file__).parents[1]
 SINGLE = [*(f"rods Pe={pe}" for pe in (1, 10, 50, 100)), "S9 k=10", "S9 Bingham", "SO3 Fisher"]
-NAMES = [*SINGLE, *TRANSIENT, *FAMILIES, *GROUPS["D"]]
+# Version 0.1 cannot fit a full covariance in 299 dimensions.
+HIGH = [name for name in GROUPS["D"] if name != "S299 Bingham"]
+NAMES = [*SINGLE, *TRANSIENT, *FAMILIES, *HIGH]
 
 
 def print_times(name):

@@ -26,7 +26,7 @@ def run(dim):
 
 def main():
     header("Dimension", "Error", "Fit, s", "k points", "Draw, µs", "Peak, GB", "Draws")
-    for result in in_processes(run, [int(d) for d in sys.argv[1:]] or [9, 99, 299, 999], 1):
+    for result in in_processes(run, [int(d) for d in sys.argv[1:]] or [9, 99, 999, 9999], 1):
         row(result[0], f"{result[1]:.3f}", *(f"{value:.1f}" for value in result[2:6]), result[6])
 
 

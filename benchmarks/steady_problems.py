@@ -355,6 +355,9 @@ GROUPS = {
         "S49 Bingham": lambda: bingham(
             np.linspace(0, 300, 50), stats.ortho_group.rvs(50, random_state=0)
         ),
+        "S299 Bingham": lambda: bingham(
+            np.append(np.linspace(0, 3000, 299), 3600), stats.ortho_group.rvs(300, random_state=0)
+        ),
         "T32 chain": lambda: chain(32),
         "Stiefel(20,5)": lambda: corner_entry(Stiefel(20, 5), 30),
         "SO10": lambda: corner_entry(SpecialOrthogonal(10), 30),

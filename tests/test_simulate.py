@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from benchmarks.moving_problems import TRANSIENT, Moving
-from benchmarks.spaces import Ring, torus
+from benchmarks.spaces import Ellipsoid, Ring, torus
 from benchmarks.steady_problems import PROBLEMS, unit_vectors
 from geomstats_wanpf import simulate
 
@@ -32,6 +32,14 @@ def test_second_order_in_the_step():
     problem = TRANSIENT["nanomagnet"]()
     errors = [abs(run(problem, [2.0], step_size=h)[:, 0, 2].mean() - 0.683326) for h in (0.2, 0.1)]
     assert errors[0] / errors[1] > 2.5
+
+
+def test_a_derived_sphere_has_no_bias_of_first_order():
+    sphere = Ellipsoid((1.0, 1.0, 1.0))
+    x = simulate(
+        sphere, initial=NORTH, times=[0.5], n_paths=150_000, step_size=1 / 12, random_state=0
+    )
+    assert x[:, 0, 2].mean() == pytest.approx(np.exp(-0.5), abs=0.003)
 
 
 def test_fractional_heat_on_a_torus():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import steady_problems
+from geomstats_wanpf import Training
 
 from .helpers import assert_follows, sampler_for, solved
 
@@ -44,3 +45,10 @@ def test_high_dimension():
     sampler = sampler_for(problem.space, **problem.arguments).fit()
     values = assert_follows(problem, sampler, limit=0.03, distance=0.02, n=100_000)
     assert problem.law.deviation_error(values) < 0.03
+
+
+def test_a_finer_tolerance_buys_accuracy():
+    problem, usual = solved("washboard")
+    fine = sampler_for(problem.space, **problem.arguments, training=Training(tolerance=0.001)).fit()
+    assert fine.report_.error < usual.report_.error / 1.5
+    assert problem.law.error(problem.observe(fine.sample(6_000_000, random_state=1))) < 0.0015

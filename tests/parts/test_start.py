@@ -1,15 +1,21 @@
 """The search for peaks, and the fit of Gaussians."""
 
+import numpy as np
 import pytest
 import torch
 from geomstats.geometry.hypersphere import Hypersphere
 from scipy import stats
 
 from benchmarks.spaces import torus
+from benchmarks.steady_problems import bingham
+from geomstats_wanpf._geometry.flat import Flat
+from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._random import Random
+from geomstats_wanpf._start.gaussians import round_gaussians
 from geomstats_wanpf._start.sample import Sample
 from geomstats_wanpf._start.search import Search
 from geomstats_wanpf._start.selection import Selector
+from geomstats_wanpf._start.slopes import SlopeMatcher
 from geomstats_wanpf._start.tempering import tempered
 
 from .tools import NOWHERE, equation_on, geometry_of
@@ -58,3 +64,24 @@ def test_chains_reach_a_concentrated_law():
     start = even(equation.geometry.seeds(2000, random))
     sample = tempered(equation, NOWHERE, start, 0.0, 8000, 1.0, random, lambda: None)
     assert float(1 - (sample.x @ POLE).mean()) == pytest.approx(1 / 300, rel=0.07)
+
+
+@pytest.mark.parametrize("n", [40, 270])
+def test_gradients_shape_a_law_that_differs_in_every_direction(n):
+    frame = stats.ortho_group(n).rvs(random_state=0)
+    problem = bingham(np.append(np.linspace(0, 50 * n, n - 1), 55 * n), frame)
+    equation, random = equation_on(problem.space, **problem.arguments), Random(0)
+    one = torch.ones(1, dtype=torch.float64)
+    start = round_gaussians(equation.geometry, torch.tensor(frame[:, -1:].T), 0.01 * one, one)
+    fit = SlopeMatcher(equation, NOWHERE, random, lambda: None).matched(start)
+    squares = (fit.draw(20_000, NOWHERE, random)[0].numpy() @ frame) ** 2
+    # Variances span a factor of 11.
+    assert squares.mean(0) == pytest.approx(problem.law.mean[:n], rel=0.08)
+
+
+def test_a_few_components_follow_heavy_tails():
+    law = stats.multivariate_t(np.zeros(3), df=1.5)
+    x = torch.tensor(law.rvs(8000, random_state=0))
+    selector = Selector(Geometry(Flat(3)), torch.zeros_like, Random(0))
+    fit = selector.with_count(even(x), 5, None)
+    assert (law.logpdf(x) - fit.log_density(x, NOWHERE).numpy()).mean() < 0.1
