@@ -35,8 +35,8 @@ _START_SHARE, _TRAINING_SHARE = 0.55, 0.55
 #: Below this effective share, a second attempt would fail as well.
 _HOPELESS_SHARE = 0.05
 #: A generator with at most this many weights is cheap to grow, if its raw draws are not well
-#: within the tolerance.
-_SMALL = 700
+#: within the tolerance. Its components then multiply by this.
+_SMALL, _CHEAP_GROWTH = 700, 6
 #: Once grown, its shape counts this much, so that what it cannot fit does not bias its means.
 _MEANS_FIRST = 0.1
 #: A mode's centre is found among draws within this factor of its heaviest.
@@ -108,7 +108,7 @@ class GibbsFitter:
         elif cheap:
             sample = found.laws[0].sample
             sample = sample.thinned(len(sample), self._random)
-            grown = found.selector.with_count(sample, GROWTH * count, mixture.turn)
+            grown = found.selector.with_count(sample, _CHEAP_GROWTH * count, mixture.turn)
             mixture = with_network(grown, sample, self._training.width, self._random)
             shape_weight = _MEANS_FIRST
         else:
