@@ -26,7 +26,7 @@ GOALS, SEEDS = (0.01, 0.003, 0.001), range(3)
 #: A peer is stopped at this multiple of our time, to the goal with this index.
 PATIENCE = {"particles": (10, 2), "HMC": (10, 2), "geosss": (30, 1), "mici": (30, 1)}
 #: We are stopped after this many seconds, and so is any peer.
-LONGEST = 120
+LONGEST = 90
 #: The first part of a correlated run is left out.
 BURN_IN = 0.2
 TRIAL_SECONDS = 2
@@ -70,11 +70,24 @@ def trial_cost(problem, batches):
     return np.square(tenths[2:]).mean(0).max() * (seen[-1][0] - start)
 
 
-def our_draws(problem, goal, seed):
-    """The tolerance is half the goal, which leaves room for noise."""
-    sampler = fit(problem, seed, training=Training(tolerance=min(0.01, goal / 2)))[0]
+def our_draws(problem, goal, exact, seed):
+    """Exact draws need no tighter fit. For others, half the goal leaves room for noise."""
+    training = Training() if exact else Training(tolerance=goal / 2)
+    sampler = fit(problem, seed, training=training)[0]
     while True:
-        yield sampler.sample(int(0.5 / goal**2 / 4))
+        yield sampler.sample(int(0.5 / goal**2 / 4), exact=exact)
+
+
+def our_time(problem, goal):
+    """Like a peer, we race with our better variant."""
+    best = np.inf
+    for exact in [None] if "drift" in problem.arguments else [True, None]:
+        draws, limit = partial(our_draws, problem, goal, exact), min(best, LONGEST)
+        times = median_times(
+            lambda s, d=draws, t=limit: times_to(np.array([goal]), problem, d(s), t)
+        )
+        best = min(best, times[0])
+    return best
 
 
 def our_means(problem, seed):
@@ -157,12 +170,7 @@ def race(name):
     """For each method, its median seconds to each goal, and where it was stopped."""
     problem, goals = PROBLEMS[name](), np.array(GOALS)
     fit(PROBLEMS["S1 k=2"]())  # Imports are not charged.
-
-    def own(seed):
-        runs = ((g, our_draws(problem, g[0], seed)) for g in goals[:, None])
-        return np.concatenate([times_to(g, problem, draws, LONGEST) for g, draws in runs])
-
-    ours = median_times(own)
+    ours = [our_time(problem, goal) for goal in GOALS]
     found = {
         "samples": (ours, LONGEST),
         "expectation": (median_times(partial(our_means, problem)), None),

@@ -19,12 +19,17 @@ SINGLE = [*(f"rods Pe={pe}" for pe in (1, 10, 50, 100)), "S9 k=10", "S9 Bingham"
 # Version 0.1 cannot fit a full covariance in 299 dimensions.
 HIGH = [name for name in GROUPS["D"] if name != "S299 Bingham"]
 NAMES = [*SINGLE, *TRANSIENT, *FAMILIES, *HIGH]
+#: A fit that takes more seconds than this is timed at one seed only.
+SLOW = 20
 
 
 def print_times(name):
     problem = {**PROBLEMS, **TRANSIENT, **FAMILIES}[name]()
     fit(PROBLEMS["S1 k=2"]())  # Imports are not charged.
-    print(np.median([fit(problem, seed)[1] for seed in range(3)]))
+    times = [fit(problem)[1]]
+    if times[0] < SLOW:
+        times += [fit(problem, seed)[1] for seed in (1, 2)]
+    print(np.median(times))
 
 
 def seconds(name, folder):
@@ -38,7 +43,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=NAMES)
     parser.add_argument("--commit", default="d0c87c3")
-    parser.add_argument("--keep", type=Path, help="a file for the old times, which take an hour")
+    parser.add_argument(
+        "--keep", type=Path, help="a file for the old times, which are slow to take"
+    )
     options = parser.parse_args()
     kept = json.loads(options.keep.read_text()) if options.keep and options.keep.exists() else {}
     with tempfile.TemporaryDirectory() as old:
