@@ -13,6 +13,7 @@ from scipy import optimize, special
 from sklearn.base import clone
 
 from benchmarks import mean_field_problems as problems
+from benchmarks import steady_problems
 from benchmarks.mean_field_problems import DIRECTION, SIGMA, flock, oscillator_moments
 from geomstats_wanpf import ConvergenceWarning, Training, load, plot, simulate
 
@@ -52,6 +53,14 @@ def test_steady(name):
     problem, sampler = solved(name)
     assert_follows(problem, sampler, limit=0.01)
     assert sampler.report_.stable is problem.stable and sampler.report_.means_error < 0.005
+
+
+def test_a_weak_drift_with_means_that_it_ignores():
+    """The law is nearly uniform, so the generator is small, and its shape cannot be exact."""
+    problem = steady_problems.rods(1)
+    arguments = {**problem.arguments, "drift": lambda x, m: steady_problems.shear(x, 1)}
+    sampler = sampler_for(problem.space, **arguments, means=DIRECTION).fit()
+    assert problem.law.error(problem.observe(sampler.sample(2_000_000))) < 0.01
 
 
 @pytest.mark.both_backends

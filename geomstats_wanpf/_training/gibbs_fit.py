@@ -20,7 +20,7 @@ from .._random import Random
 from .._start.annealing import Annealed, Annealer
 from .._start.following import with_network
 from .._start.selection import Selector
-from .loop import Lesson, train
+from .loop import MEANS_FIRST, Lesson, train
 from .observables import worst
 from .progress import Progress
 from .ratio_check import Verdict, beyond_cap, check, shows_jump
@@ -37,8 +37,6 @@ _HOPELESS_SHARE = 0.05
 #: A generator with at most this many weights is cheap to grow, if its raw draws are not well
 #: within the tolerance. Its components then multiply by this.
 _SMALL, _CHEAP_GROWTH = 700, 6
-#: Once grown, its shape counts this much, so that what it cannot fit does not bias its means.
-_MEANS_FIRST = 0.1
 #: A mode's centre is found among draws within this factor of its heaviest.
 _MODE_SPAN = 10.0
 
@@ -110,7 +108,7 @@ class GibbsFitter:
             sample = sample.thinned(len(sample), self._random)
             grown = found.selector.with_count(sample, _CHEAP_GROWTH * count, mixture.turn)
             mixture = with_network(grown, sample, self._training.width, self._random)
-            shape_weight = _MEANS_FIRST
+            shape_weight = MEANS_FIRST
         else:
             return fit
         return min(self._trained(found, mixture, shape_weight), fit, key=lambda f: f.rank)

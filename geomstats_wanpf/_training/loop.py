@@ -46,6 +46,8 @@ _LIGHTER_ANCHOR = 0.2
 _FAR_OFF = 3.0
 #: Under a cap on evaluations, a batch takes at most this share of what is left.
 _BATCH_SHARE = 1 / 8
+#: A shape weight so low that what a generator cannot fit does not bias its means.
+MEANS_FIRST = 0.1
 
 
 @dataclass

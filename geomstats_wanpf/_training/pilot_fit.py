@@ -20,7 +20,7 @@ from .._random import Random
 from .._start.sample import Sample
 from .._start.selection import Selector
 from .batches import has_rate
-from .loop import Lesson, train
+from .loop import MEANS_FIRST, Lesson, train
 from .observables import worst
 from .pilot_check import compare
 from .progress import Progress
@@ -172,7 +172,9 @@ class PilotFitter:
         points = [cloud.draw(_N_SCALING, random) for cloud in clouds]
         lesson = Lesson(torch.stack([node.unit for node in later]), points, clouds)
         if self._pilots.log_law is not None:
-            lesson = Lesson(lesson.nodes, points, log_law=self._pilots.log_law)
+            lesson = Lesson(
+                lesson.nodes, points, log_law=self._pilots.log_law, shape_weight=MEANS_FIRST
+            )
         if box.has_time and equation.order == 2:
             lesson.pinned = _point_starts(nodes, mixture.n_components)
         mixture = train(equation, mixture, lesson, training, progress, random)
