@@ -1,4 +1,4 @@
-"""Errors that take millions of draws to see: python -m benchmarks.precision [raw | tolerance]"""
+"""Errors that take millions of draws to see: python -m benchmarks.precision [parts]"""
 
 import argparse
 import time
@@ -13,9 +13,9 @@ from .moving_problems import TRANSIENT
 from .steady_problems import GROUPS, PROBLEMS
 from .tools import fit, header, in_processes, row, timed
 
-SEEDS, CHUNK = range(3), 250_000
+SEEDS, CHUNK_ENTRIES = range(3), 2_000_000
 #: Raw draws stop at this many, or after this many seconds.
-MOST_DRAWS, LONGEST = 16_000_000, 15
+MOST_DRAWS, LONGEST = 16_000_000, 10
 TOLERANCES = (0.01, 0.003, 0.001, 0.0005)
 PRICED = ("rods Pe=10", "rods Pe=100", "tilted well", "SO3 Fisher", "heat S2")
 
@@ -23,10 +23,11 @@ PRICED = ("rods Pe=10", "rods Pe=100", "tilted well", "SO3 Fisher", "heat S2")
 def error_of_many(problem, law, sampler, n, longest=np.inf, **options):
     """The error of up to n draws, which are not kept, and the noise of one mean."""
     means, start = [], time.perf_counter()
-    while len(means) * CHUNK < n and time.perf_counter() < start + longest:
-        means.append(problem.observe(np.asarray(sampler.sample(CHUNK, **options))).mean(0))
+    chunk = CHUNK_ENTRIES // np.prod(problem.space.shape).item()
+    while len(means) * chunk < n and time.perf_counter() < start + longest:
+        means.append(problem.observe(np.asarray(sampler.sample(chunk, **options))).mean(0))
     error = np.max(np.abs(np.mean(means, 0) - law.mean) / law.deviation)
-    return error, (len(means) * CHUNK) ** -0.5
+    return error, (len(means) * chunk) ** -0.5
 
 
 def raw_errors(name):
@@ -37,13 +38,17 @@ def raw_errors(name):
     )
 
 
-def raw(jobs):
-    names, every = [*GROUPS["A"], *GROUPS["B"]], []
+def raw(jobs, groups="AB"):
+    names, every = [name for group in groups for name in GROUPS[group]], []
     header("Problem", "Error of raw draws, by seed", "Noise")
     for name, (errors, noise) in zip(names, in_processes(raw_errors, names, jobs), strict=True):
         row(name, " ".join(f"{error:.4f}" for error in errors), f"{noise.max():.4f}")
         every += list(errors)
     print(f"\nMedian {np.median(every):.4f}; worst {max(every):.4f}")
+
+
+def high(jobs):
+    raw(jobs, "D")
 
 
 def prices(name):
@@ -79,7 +84,7 @@ def tolerance(jobs):
 
 
 def main():
-    parts = {part.__name__: part for part in (raw, tolerance)}
+    parts = {part.__name__: part for part in (raw, high, tolerance)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--jobs", type=int, default=1)
