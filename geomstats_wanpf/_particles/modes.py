@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.cluster.hierarchy import fcluster, ward
 from sklearn.cluster import KMeans
 from torch import Tensor
 
@@ -31,6 +32,19 @@ def k_means(x: Tensor, n_cells: int, random: Random) -> Tensor:
     clusters = KMeans(n_cells, n_init=1, max_iter=_LLOYD_ROUNDS, random_state=random.seed())
     centres = torch.from_numpy(clusters.fit(few.cpu().numpy()).cluster_centers_).to(x)
     return squared_distances(x, centres).argmin(1).unique(return_inverse=True)[1]
+
+
+def separated(x: Tensor, n_cells: int, random: Random) -> Tensor:
+    """Cut twice as fine, and merge: of many clusters, `k_means` leaves some in one cell."""
+    fine, x = k_means(x, 2 * n_cells, random), x - x.mean(0)
+    if (n_fine := int(fine.max()) + 1) <= n_cells:
+        return fine
+    merges = ward(group_means(x, fine, n_fine).cpu().numpy())
+    cells = torch.from_numpy(fcluster(merges, n_cells, "maxclust") - 1).to(fine)[fine]
+    for _ in range(_LLOYD_ROUNDS):
+        centres = group_means(x, cells, int(cells.max()) + 1)
+        cells = squared_distances(x, centres).argmin(1).unique(return_inverse=True)[1]
+    return cells
 
 
 @dataclass

@@ -12,7 +12,7 @@ from .._charts.registry import chart_for
 from .._generators.lean import Link
 from .._generators.mixture import Mixture
 from .._geometry.geometry import Geometry
-from .._particles.modes import k_means
+from .._particles.modes import k_means, separated
 from .._random import Random
 from .gaussians import log_likelihoods, modes_of, overlaps, refined, responsibilities, seeded
 from .sample import Sample
@@ -83,7 +83,8 @@ class Selector:
     def with_count(self, sample: Sample, count: int, turn: Link | None) -> Mixture:
         sample = sample[: points_for(count, self._geometry.dim)]
         x = sample.x if turn is None else turn.inverse(sample.x.T[None])[0].T
-        fit = self._fitted(sample, k_means(x, count, self._random), turn)
+        cluster = separated if count > _MANY_MODES else k_means
+        fit = self._fitted(sample, cluster(x, count, self._random), turn)
         if count == 1 or self._partial or (shells := _shells(x, sample.weights, count)) is None:
             return fit
         fits = fit, self._fitted(sample, shells, turn)

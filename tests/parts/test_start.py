@@ -10,6 +10,7 @@ from benchmarks.spaces import torus
 from benchmarks.steady_problems import bingham
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.geometry import Geometry
+from geomstats_wanpf._particles.modes import separated
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._start.gaussians import round_gaussians
 from geomstats_wanpf._start.sample import Sample
@@ -46,6 +47,15 @@ def test_components_are_added_for_modes_only():
     two = selector.best(even(torch.cat([x, -x[:2000]])))
     share = (two.draw(20_000, NOWHERE, random)[0] @ POLE > 0).double().mean()
     assert float(share) == pytest.approx(0.75, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_of_many_unequal_clusters_gets_a_cell(seed):
+    numbers = np.random.default_rng(seed)
+    corners = numbers.random((4096, 6)) < 0.4
+    x = torch.from_numpy(corners + 0.1 * numbers.normal(size=corners.shape))
+    cells = separated(x, 64, Random(seed, x.device)).numpy()
+    assert len(np.unique(np.column_stack([cells, corners]), axis=0)) == len(set(cells)) == 64
 
 
 def test_a_chain_of_angles_is_untwisted():
