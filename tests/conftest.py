@@ -20,6 +20,8 @@ FIRST_HALF = {
     "test_census",
     "test_examples",
     "test_families",
+    "test_mean_field",
+    "test_packaging",
     "test_storage",
     "test_styles",
     "test_transient",

@@ -112,6 +112,8 @@ def seeded(
             geometry.dim, _steep_axes(geometry, poses[cells[: len(few)]], few, force, random)
         )
     widths = (squared_distances(centres, x).clamp(min=0) * masses).sum(1) / masses.sum(1)
+    # A cell of one point has no width, and would be an atom. So each also counts a typical point.
+    widths = widths + (masses.sum(1) @ widths) * masses.square().sum(1) / masses.sum(1).square()
     widths = (widths / geometry.dim).clamp(min=_LEAST_VARIANCE).sqrt()
     start = _assembled(geometry, poses, spread.round(widths), masses.sum(1), spread, turn)
     start.provisional = True

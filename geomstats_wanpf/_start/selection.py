@@ -14,7 +14,15 @@ from .._generators.mixture import Mixture
 from .._geometry.geometry import Geometry
 from .._particles.modes import k_means, separated
 from .._random import Random
-from .gaussians import log_likelihoods, modes_of, overlaps, refined, responsibilities, seeded
+from .gaussians import (
+    joined,
+    log_likelihoods,
+    modes_of,
+    overlaps,
+    refined,
+    responsibilities,
+    seeded,
+)
 from .sample import Sample
 from .turns import find_turn
 
@@ -35,6 +43,8 @@ _N_ROUNDS, _N_LAST_ROUNDS = 5, 2
 _N_FITTED, _HELD_OUT = 4096, 1 / 4
 #: Tails are heavy if they reach this many times the typical distance; a Gaussian's reach about 3.
 _HEAVY = 5.0
+#: The weight that a fit's components keep when it grows.
+_OLD_SHARE = 0.1
 
 
 def points_for(count: int, dim: int) -> int:
@@ -89,6 +99,12 @@ class Selector:
             return fit
         fits = fit, self._fitted(sample, shells, turn)
         return max(fits, key=lambda f: float(sample.weights @ log_likelihoods(f, sample.x)))
+
+    def grown(self, fit: Mixture, sample: Sample, count: int) -> Mixture:
+        """Narrow components leave gaps where points are few, so the old ones stay beneath them."""
+        finer = self.with_count(sample, count - fit.n_components, fit.turn)
+        shares = ((finer, 1 - _OLD_SHARE), (fit, _OLD_SHARE))
+        return joined([part.replaced(roots=part.roots * share**0.5) for part, share in shares])
 
     def _one_chart_covers(self, sample: Sample) -> bool:
         fit, x = self.with_count(sample, 1, None), sample.x[: 4 * _N_FITTED]

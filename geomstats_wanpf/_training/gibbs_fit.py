@@ -34,9 +34,9 @@ _N_SCALING, _N_HINTS = 4096, 32
 _START_SHARE, _TRAINING_SHARE = 0.55, 0.55
 #: Below this effective share, a second attempt would fail as well.
 _HOPELESS_SHARE = 0.05
-#: A generator with at most this many weights is cheap to grow, if its raw draws are not well
-#: within the tolerance. Its components then multiply by this.
-_SMALL, _CHEAP_GROWTH = 700, 6
+#: A generator whose raw draws are not well within the tolerance grows, if that is cheap: to this
+#: many weights, and by this factor, at most.
+_CHEAP_WEIGHTS, _CHEAP_GROWTH = 4200, 6
 #: A mode's centre is found among draws within this factor of its heaviest.
 _MODE_SPAN = 10.0
 
@@ -89,7 +89,8 @@ class GibbsFitter:
         fit = self._trained(found, mixture)
         report, count = fit.report, mixture.n_components
         affordable = budget.left > 2 * budget.n_evaluations and self._progress.steps_left
-        cheap = mixture.trained.numel() <= _SMALL and self._training.n_components is None
+        growth = min(_CHEAP_GROWTH, _CHEAP_WEIGHTS // mixture.trained.numel())
+        cheap = growth >= GROWTH and self._training.n_components is None
         loose = report.raw_error > self._training.tolerance / 2 and not len(self._equation.box)
         short = report.corrected or (cheap and loose)
         good = report.converged and (report.rough or not short)
@@ -106,7 +107,7 @@ class GibbsFitter:
         elif cheap:
             sample = found.laws[0].sample
             sample = sample.thinned(len(sample), self._random)
-            grown = found.selector.with_count(sample, _CHEAP_GROWTH * count, mixture.turn)
+            grown = found.selector.grown(found.laws[0].fit, sample, growth * count)
             mixture = with_network(grown, sample, self._training.width, self._random)
             shape_weight = MEANS_FIRST
         else:

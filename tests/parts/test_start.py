@@ -58,6 +58,18 @@ def test_each_of_many_unequal_clusters_gets_a_cell(seed):
     assert len(np.unique(np.column_stack([cells, corners]), axis=0)) == len(set(cells)) == 64
 
 
+def test_a_fit_that_grows_on_few_points_has_no_atoms_and_no_gaps():
+    numbers = np.random.default_rng(0)
+    seen, fresh = (torch.from_numpy(numbers.standard_t(4, (n, 2))) for n in (600, 20_000))
+    selector = Selector(Geometry(Flat(2)), torch.zeros_like, Random(0))
+    fit = selector.with_count(even(seen), 3, None)
+    grown = selector.grown(fit, even(seen), 60)
+    assert grown.n_components > 50
+    assert (grown.log_density(fresh, NOWHERE) - fit.log_density(fresh, NOWHERE)).min() > -3
+    peak = 2 * stats.t(4).logpdf(0)
+    assert grown.log_density(seen, NOWHERE).max() < peak + np.log(100)
+
+
 def test_a_chain_of_angles_is_untwisted():
     angles = torch.tensor(stats.vonmises(8).rvs((6000, 4), random_state=0))
     angles[:, 0] = 6.283 * Random(0).uniform(6000)
