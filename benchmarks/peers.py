@@ -191,6 +191,7 @@ def race(name):
 def cell(times, limit):
     missed = f"over {limit:.0f}" if limit else "missed"
     texts = [f"{t:.{2 if t < 1 else 1 if t < 20 else 0}f}" if t < np.inf else missed for t in times]
+    texts = ["under 0.01" if text == "0.00" else text for text in texts]
     return ", ".join(text for text, _ in itertools.groupby(texts))
 
 
