@@ -1,5 +1,6 @@
 """A user's function of points: checked, and differentiable however it was written."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -113,7 +114,7 @@ class PointFunction:
         """Step aside from isolated singularities, such as the centre of a squared distance."""
         for attempt in range(_N_NUDGES + 1):
             results = compute(x)
-            if all(result.detach().sum().isfinite() for result in results):
+            if all(math.isfinite(result.detach().sum()) for result in results):
                 return results
             faults = [self._faulty_rows(result) for result in results]
             if not (bad := torch.stack(faults).any(0)).any():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Call:
     #: Those of the conditions that are arrays.
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def columns(self) -> list[int]:
         """Those of the conditions that it takes."""
         wanted = self.signature.names
@@ -58,7 +59,7 @@ class Call:
         """One call. The first axis of ``values`` runs over the `columns`."""
         convert, signature = DIALECTS[self.dialect], self.signature
         shapes = [self.shapes.get(name, ()) for name in signature.names]
-        parts = values.split([math.prod(shape) for shape in shapes])
+        parts = values.split([math.prod(shape) for shape in shapes]) if shapes else ()
         # Copies, so that a function that works in place cannot move the particles.
         given = [
             convert(

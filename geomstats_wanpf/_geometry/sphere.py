@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calculus import dot
+from .._calculus import dot, norm
 from .embedding import Embedding
 
 
@@ -23,13 +23,19 @@ class Sphere(Embedding):
         self._log_volume = log_sphere_area(n)
 
     def retract(self, v: Tensor) -> Tensor:
-        return v / torch.linalg.vector_norm(v, dim=-1, keepdim=True)
+        return self._retract(v)
 
     def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
-        return torch.addcmul(v, dot(v, x), x, value=-1)
+        return self._tangent(v, x)
 
     def mean_curvature(self, x: Tensor) -> Tensor:
         return -self.dim * x
+
+    def _retract(self, v: Tensor) -> Tensor:
+        return v / norm(v)
+
+    def _tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        return torch.addcmul(v, dot(v, x), x, value=-1)
 
     def _polish(self, x: Tensor) -> Tensor:
         return x
@@ -40,7 +46,7 @@ class Sphere(Embedding):
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         speed = dot(v, v).sqrt().clamp(min=1e-150)
         cos, sin = speed.cos(), speed.sin()
-        moved = self.retract(torch.addcmul(cos * x, sin / speed, v))
+        moved = self._retract(torch.addcmul(cos * x, sin / speed, v))
         return moved, torch.addcmul(cos * v, -speed * sin, x), None
 
     def _describe(self) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """The pilot for steady laws with no known density: simulate until the start is forgotten."""
 
+import math
+
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
@@ -13,7 +15,7 @@ from .integrator import Integrator
 from .modes import Partition
 from .uniform import uniform_points
 
-_STEP_BUDGET = 1200
+_STEP_BUDGET, _EXTRA_STRIDE = 1200, 1.5
 _N_SCOUTS, _FEWEST_SCOUTS, _FEWEST_CHAINS, _MOST_SNAPSHOTS = 2048, 256, 1000, 8
 #: Snapshots, half a lag apart, that are worth one independent point.
 _REDUNDANCY = 2.5
@@ -29,18 +31,23 @@ class DrivenPilot:
 
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
         self._equation, self._conditions, self._random = equation, conditions, random
-        self._integrator = Integrator(equation, random)
-        self._budget = _STEP_BUDGET * max(1.0, effort)
+        # The L f correct much of a long step's bias. More effort shortens it, as it lessens noise.
+        stride = 1 + _EXTRA_STRIDE / math.sqrt(max(1.0, effort)) * equation.has_weak_form
+        self._integrator = Integrator(equation, random, stride=stride)
+        self._budget, self._now = _STEP_BUDGET * max(1.0, effort), 0.0
         n_scouts = min(chain_count(equation.geometry, effort), round(_N_SCOUTS * min(1.0, effort)))
-        self._x = x = self._settled(self._starts(max(_FEWEST_SCOUTS, n_scouts)))
+        self._n_scouts = max(_FEWEST_SCOUTS, n_scouts)
+        self._x = x = self._settled(self._starts(self._n_scouts))
         steps_per_lag = self._lag / self._integrator.step_size(x, conditions)
         self._n_snapshots = max(2, min(_MOST_SNAPSHOTS, int(2 * self._budget / steps_per_lag)))
         self._share = 1.0 if self._partition else unexplained_share(equation, conditions, x, random)
-        self._integrator = Integrator(equation, random, balanced=not self._partition)
+        if not self._partition:
+            self._integrator.share_noise_evenly()
 
     def _advance(self, x: Tensor, duration: float) -> Tensor:
+        start, self._now = self._now, self._now + duration
         try:
-            x = self._integrator.advance(x, self._conditions, 0.0, duration)
+            x = self._integrator.advance(x, self._conditions, start, self._now)
         except ValueError as error:  # Paths that blow up end in an overflow, or in tiny steps.
             far = self._integrator.farthest > _FAR * float(x.abs().median())
             if isinstance(error, BudgetSpent) or self._equation.geometry.is_bounded or not far:
@@ -73,6 +80,7 @@ class DrivenPilot:
         # A slow law is no fault, and far enough out its drift points back in.
         moves = (after[:_N_PROBES] - centre) @ axis
         # The axis is a little off, so the faster directions are let settle first.
+        self._now = 0.0  # A new start, so the step is chosen afresh.
         far = self._advance(after[:_N_PROBES] + _FAR * moves[:, None] * along, lag / 8)
         pulls = self._equation.drift(far, self._conditions) @ along * moves.sign()
         return bool(pulls.mean() >= -4 * pulls.std() / len(pulls) ** 0.5)
@@ -110,12 +118,14 @@ class DrivenPilot:
 
         Each cloud starts after the chains have forgotten the last one.
         """
-        wanted = max(_FEWEST_CHAINS, self._share * _REDUNDANCY / (self._n_snapshots * goal**2))
-        most = chain_count(self._equation.geometry, effort)
-        n_chains = most if self._partition else min(most, round(effort * wanted) + N_BATCHES)
+        n_chains, n_snapshots = chain_count(self._equation.geometry, effort), self._n_snapshots
+        if not self._partition:
+            wanted = effort * max(_FEWEST_CHAINS * n_snapshots, self._share * _REDUNDANCY / goal**2)
+            n_chains = min(n_chains, max(self._n_scouts, round(wanted / n_snapshots) + N_BATCHES))
+            n_snapshots = min(n_snapshots, math.ceil(wanted / n_chains))
         x = self._x[torch.arange(n_chains // N_BATCHES * N_BATCHES) % len(self._x)]
-        x, snapshots = self._advance(x, self._lag), []
-        for _ in range(self._n_snapshots):
+        x, snapshots = self._advance(x, self._lag / 2), []
+        for _ in range(n_snapshots):
             snapshots.append(x := self._advance(x, self._lag / 2))
         self._x, cloud = x, Cloud.plain(torch.cat(snapshots), len(x))
         cloud.trouble = None if self._mixed else "mixing"

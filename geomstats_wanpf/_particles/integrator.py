@@ -14,12 +14,16 @@ from .noise import Noise
 
 _N_WATCHED, _MOST_UNREVIEWED = 256, 16
 _MAX_STEPS = 2_000_000
+#: With a long stride, the first and the last noise move inward by this share of a step. That is
+#: Euler and Maclaurin's end correction, and cancels the error of order h^2 in the width of a well.
+_INSET = 1 / 6
 
 
 class Integrator:
     """Strang splitting, with a step that follows the drift's stiffness along the way.
 
     In time, the points are interacting particles: the equation reads its means from them.
+    A ``stride`` above 1 lengthens the steps, and costs two more moves by the drift in each call.
     """
 
     def __init__(
@@ -27,17 +31,21 @@ class Integrator:
         equation: Equation,
         random: Random,
         step_size: float | None = None,
-        balanced: bool = False,
+        stride: float = 1.0,
     ) -> None:
         self._field = equation.mean_field if equation.box.has_time else None
         equation = copy.copy(equation) if self._field else equation
         self._equation, self._geometry, self._random = equation, equation.geometry, random
-        self._noise, self._fixed_step = Noise(equation, balanced), step_size
+        self._noise, self._fixed_step = Noise(equation), step_size
+        self._stride = stride
         self._clock: Clock | None = None
         self._step, self._steps_until_review = math.inf, 0
         self._longest_noise, self.n_steps = 0.0, 0
         #: The largest coordinate that a path had at the last review of the step.
         self.farthest = 0.0
+
+    def share_noise_evenly(self) -> None:
+        self._noise.share_evenly()
 
     def _at(self, conditions: Tensor, time: float) -> Tensor:
         if not self._equation.box.has_time:
@@ -87,14 +95,14 @@ class Integrator:
         if len(conditions) > 1:
             conditions = conditions[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
         x = x[torch.arange(_N_WATCHED) * len(x) // _N_WATCHED]
-        longest = self._noise.longest_step(x, conditions)
+        longest = self._noise.longest_step(x, conditions, self._stride)
         self._longest_noise = 0.0 if self._geometry.reflects else longest
         rate = max(0.5 / longest, self._read_clock(x, conditions).rate / 0.3)
         if self._equation.has_force:
             # Look one step ahead too: the noise may be about to reach a stiffer region.
-            rate = max(rate, self._stiffness(x, conditions) / 0.2)
+            rate = max(rate, self._stiffness(x, conditions) / (0.2 * self._stride))
             ahead = self._noise(x, conditions, 1 / rate, self._random)
-            rate = max(rate, self._stiffness(ahead, conditions) / 0.2)
+            rate = max(rate, self._stiffness(ahead, conditions) / (0.2 * self._stride))
         if self._field:
             rate = max(rate, self._collective_rate(x, conditions) / 0.2)
         if self._equation.has_force and self._geometry.reflects:
@@ -110,9 +118,13 @@ class Integrator:
         return self._noise(x, conditions, duration, self._random)
 
     def _transport(self, x: Tensor, conditions: Tensor, time: float, h: float) -> Tensor:
+        if not (h and self._equation.has_force):
+            return x
+
         def drift(y: Tensor, offset: float) -> Tensor:
-            self._sense(y, self._at(conditions, time + offset))
-            return self._equation.drift(y, self._at(conditions, time + offset))
+            at = self._at(conditions, time + offset)
+            self._sense(y, at)
+            return self._equation.drift(y, at)
 
         def retract(v: Tensor) -> Tensor:
             return self._geometry.reflected(x, self._geometry.retract(v))
@@ -149,13 +161,16 @@ class Integrator:
                     f"{self._step:.3g}. Shorten the time, or soften the drift."
                 )
             h = (stop - time) / math.ceil((stop - time) / self._step - 1e-9)
+            last, inset = stop - time < 1.5 * h, _INSET * h * (self._stride > 1)
+            head, tail = inset * (time == start), inset * last
+            x = self._transport(x, conditions, time, head)
             x = self._shaken(x, self._at(conditions, time + h / 4 - owed / 2), owed + h / 2)
-            if self._equation.has_force:
-                x = self._transport(x, conditions, time, h)
+            x = self._transport(x, conditions, time + head, h - head - tail)
             # Where the drift sets the step, its last half of noise joins the next one's first.
-            joins = self._step <= self._longest_noise and stop - time > 1.5 * h
+            joins = self._step <= self._longest_noise and not last
             if not (owed := h / 2 * joins):
                 x = self._shaken(x, self._at(conditions, time + 3 * h / 4), h / 2)
+            x = self._transport(x, conditions, time + h - tail, tail)
             time += h
             self.n_steps += 1
             self._steps_until_review -= 1

@@ -23,11 +23,10 @@ def stable_times(exponent: float, n: int, random: Random) -> Tensor:
 
 
 class Noise:
-    """Moves points by the noise alone. ``balanced`` noise does not jolt the crowd as a whole."""
+    """Moves points by the noise alone."""
 
-    def __init__(self, equation: Equation, balanced: bool = False) -> None:
-        even = balanced and equation.order == 2  # Jumps move a new set of points each time.
-        self._evenness = Evenness(equation.geometry, equation.device) if even else None
+    def __init__(self, equation: Equation) -> None:
+        self._evenness: Evenness | None = None
         self._equation, self._metric = equation, equation.metric
         self._geometry = geometry = equation.geometry
         self._closed_form = geometry.description is not None and not self._metric.is_curved
@@ -57,6 +56,11 @@ class Noise:
             stretch = ((spread * h - chord) / h**2 - bend / 4) / spread * (bend > 0)
             self._stretch = stretch.repeat_interleave(torch.tensor(self._sizes, device=x.device))
 
+    def share_evenly(self) -> None:
+        """From now on, do not jolt the crowd as a whole."""
+        if self._equation.order == 2:  # Jumps move a new set of points each time.
+            self._evenness = Evenness(self._geometry, self._equation.device)
+
     def _by_factor(self, v: Tensor) -> Tensor:
         return torch.stack([part.sum() for part in v.square().mean(0).split(self._sizes)])
 
@@ -67,10 +71,11 @@ class Noise:
             return self.curvature_rate * float(traces.quantile(0.8)) / self._usual_trace
         return self.curvature_rate * float(self._equation.variance(conditions).max())
 
-    def longest_step(self, x: Tensor, conditions: Tensor) -> float:
+    def longest_step(self, x: Tensor, conditions: Tensor, stride: float) -> float:
         """The longest time for which one call stays accurate."""
         second_order = self._closed_form and not self._equation.has_tensor
-        return (0.08 if second_order else 0.02) / self.rate(x, conditions)
+        # A walk of first order has no accuracy to spare for a longer stride.
+        return (0.08 * stride if second_order else 0.02) / self.rate(x, conditions)
 
     def __call__(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
         return self._geometry.reflected(x, self._moved(x, conditions, duration, random))

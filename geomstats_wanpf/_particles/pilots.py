@@ -79,7 +79,8 @@ class Pilots:
 
     def _in_time(self, times: Tensor, rest: Tensor, effort: float, random: Random) -> list[Node]:
         x, now, nodes = self._start.spread_evenly(self._count_paths(effort), random), 0.0, []
-        integrator = Integrator(self._equation, random, balanced=True)
+        integrator = Integrator(self._equation, random)
+        integrator.share_noise_evenly()
         for time in times:
             unit = torch.cat([time[None], rest])
             conditions = self._equation.box.from_unit(unit[None])
