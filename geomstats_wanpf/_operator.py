@@ -33,6 +33,10 @@ class Operator:
             tensor=None if self.tensor is None else self.tensor[index],
         )
 
+    def following(self, velocities: Tensor) -> Operator:
+        """L less the derivative along paths with these velocities."""
+        return replace(self, drift=self.drift - velocities, velocity=self.velocity - velocities)
+
     def spread(self, w: Tensor) -> Tensor:
         """Return w'Tw, shaped (S, M, K), for directions (S, K, N)."""
         if self.is_first_order:

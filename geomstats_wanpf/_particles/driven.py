@@ -33,7 +33,7 @@ class DrivenPilot:
         self._equation, self._conditions, self._random = equation, conditions, random
         # The L f correct much of a long step's bias. More effort shortens it, as it lessens noise.
         stride = 1 + _EXTRA_STRIDE / math.sqrt(max(1.0, effort)) * equation.has_weak_form
-        self._integrator = Integrator(equation, random, stride=stride)
+        self._integrator = Integrator(equation, random, most_stride=stride)
         self._budget, self._now = _STEP_BUDGET * max(1.0, effort), 0.0
         n_scouts = min(chain_count(equation.geometry, effort), round(_N_SCOUTS * min(1.0, effort)))
         self._n_scouts = max(_FEWEST_SCOUTS, n_scouts)
@@ -90,6 +90,7 @@ class DrivenPilot:
         duration = 4 * self._integrator.step_size(x, self._conditions)
         first_step = self._integrator.n_steps
         while True:
+            self._integrator.memory = max(self._integrator.memory, duration)
             before, x = x, self._advance(x, duration)
             shift = (x.mean(0) - before.mean(0)).square().sum() / x.var(0).sum()
             growth = (x.var(0).sum() / before.var(0).sum()).log().abs()

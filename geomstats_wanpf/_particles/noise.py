@@ -30,6 +30,7 @@ class Noise:
         self._equation, self._metric = equation, equation.metric
         self._geometry = geometry = equation.geometry
         self._closed_form = geometry.description is not None and not self._metric.is_curved
+        self.is_second_order = self._closed_form and not equation.has_tensor
         self._flat = geometry.is_torus
         random = Random(0, equation.device)
         x = geometry.seeds(max(256, min(4096, 2**20 // geometry.size)), random)
@@ -71,11 +72,9 @@ class Noise:
             return self.curvature_rate * float(traces.quantile(0.8)) / self._usual_trace
         return self.curvature_rate * float(self._equation.variance(conditions).max())
 
-    def longest_step(self, x: Tensor, conditions: Tensor, stride: float) -> float:
+    def longest_step(self, x: Tensor, conditions: Tensor) -> float:
         """The longest time for which one call stays accurate."""
-        second_order = self._closed_form and not self._equation.has_tensor
-        # A walk of first order has no accuracy to spare for a longer stride.
-        return (0.08 * stride if second_order else 0.02) / self.rate(x, conditions)
+        return (0.08 if self.is_second_order else 0.02) / self.rate(x, conditions)
 
     def __call__(self, x: Tensor, conditions: Tensor, duration: float, random: Random) -> Tensor:
         return self._geometry.reflected(x, self._moved(x, conditions, duration, random))

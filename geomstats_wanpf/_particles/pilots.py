@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -95,8 +96,7 @@ class Pilots:
     ) -> tuple[list[list[Node]], list[float]]:
         """The nodes in time at each set of parameters; and the spline's knots, unless even."""
         n_times = _N_TIMES[len(self._equation.box)]
-        smooth = self._count_steps(grid.unit[[0, -1]], random) < n_times / 2
-        if smooth and n_times > 2 * _FEWEST_TIMES:
+        if n_times > 2 * _FEWEST_TIMES and self._takes_few_steps(grid, n_times / 2, random):
             n_times //= 2
         if effort * 2**self._n_parameters >= 2:
             n_times, effort = 2 * n_times, effort / 2**0.5
@@ -150,16 +150,18 @@ class Pilots:
             nodes += self._in_time(stops, place, effort, random)
         return nodes
 
-    def _count_steps(self, places: Tensor, random: Random) -> int:
-        """How many steps a few paths need. A law that takes few is smooth in time."""
-        counts, box = [0], self._equation.box
-        for place in places.unique(dim=0) if places.numel() else places[:1]:
+    def _takes_few_steps(self, grid: Grid, most: float, random: Random) -> bool:
+        """Whether a few paths do, at both ends of the grid. Then the law is smooth in time."""
+        box, ends = self._equation.box, grid.unit[[0, -1]]
+        stops = [share * box.axes[0].high for share in (0, 1 / 8, 1)]  # Most fail by the first.
+        for place in ends.unique(dim=0) if ends.numel() else ends[:1]:
             at = box.from_unit(torch.nn.functional.pad(place, (1, 0))[None])
-            integrator = Integrator(self._equation, random)
-            if self._initial is not None:
-                integrator.advance(self._initial.draw(_N_FEW, random), at, 0.0, box.axes[0].high)
-            counts.append(integrator.n_steps)
-        return max(counts)
+            x, integrator = self._start.draw(_N_FEW, random), Integrator(self._equation, random)
+            for start, stop in itertools.pairwise(stops):
+                x = integrator.advance(x, at, start, stop)
+                if integrator.n_steps >= most:
+                    return False
+        return True
 
     def _switches(self, place: Tensor) -> list[float]:
         """The times, in the unit box, at which the coefficients jump."""

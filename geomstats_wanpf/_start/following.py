@@ -78,7 +78,9 @@ class Follower:
     def _step(self, fit: Mixture, source: int, index: int, same_paths: bool) -> Mixture:
         """Move the components to a neighbouring node, in the way that suits its points best."""
         if fit.n_components == 1:
-            return refined(fit, self._samples[index][: _N_SMOOTHING[-1]], 3)
+            for n_points in _N_SMOOTHING:
+                fit = refined(fit, self._samples[index][:n_points], 1)
+            return fit
         before, sample = (self._samples[i][:_N_FOLLOWING] for i in (source, index))
         # Each guess says where the points were at the source: here, or as the moments moved.
         (old_mean, old_root), (mean, root) = _moment_root(before), _moment_root(sample)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from .._conditions import Box
 from .._generators.mixture import Mixture, log_gaussian
+from .._geometry.geometry import Geometry
 from .._random import EvenNoise, Random
 from .._spline import Spline
+from .._test_functions.frame import select
 
 #: Noise is widened by this, over the root of the dimension, so that the tails are seen.
 _WIDENING = 0.45
@@ -39,6 +41,8 @@ class Batch:
     unit: Tensor
     #: (S,), or None for a steady law.
     time_gap: Tensor | None
+    #: Where the sides have been joined by `midway`: how fast the masses change.
+    mass_rates: Tensor | None = None
 
     @classmethod
     def draw(cls, mixture: Mixture, box: Box, nodes: Tensor, m: int, random: Random) -> Batch:
@@ -71,8 +75,17 @@ class Batch:
         return self.x.flatten(1, 3)
 
     def select(self, index: slice) -> Batch:
-        gap = None if self.time_gap is None else self.time_gap[index]
-        return Batch(self.x[index], self.masses[index], self.unit[index], gap)
+        return select(self, index)
+
+    def midway(self, geometry: Geometry) -> tuple[Batch, Tensor | None]:
+        """One point for the two sides of each path, at half the cost; and the paths' velocities."""
+        if self.time_gap is None:
+            return self, None
+        gap, (before, after) = self.time_gap[:, None, None, None], self.x.split(1, 1)
+        x = geometry.retract((before + after).flatten(0, 3) / 2).reshape(before.shape)
+        masses, unit = self.masses.mean(1, keepdim=True), self.unit.mean(1, keepdim=True)
+        velocities = ((after - before) / gap[..., None]).flatten(1, 3)
+        return Batch(x, masses, unit, None, self.masses.diff(dim=1) / gap), velocities
 
     def by_half(self, weights: Tensor, features: Tensor) -> Tensor:
         """Sum features (S, D, K, m, M) with weights (S, D, K, m): two estimates (S, 2, M)."""

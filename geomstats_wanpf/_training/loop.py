@@ -117,10 +117,8 @@ class _Batches:
 
     def _for_means(self, mixture: Mixture, size: float) -> Evaluation:
         equation = self._equation
-        if not suits_parts(equation, mixture):
-            return self._evaluated(mixture, size)
         batch = Batch.draw(mixture, equation.box, self._lesson.nodes, int(size), self._random)
-        return Evaluation.by_parts(equation, mixture, batch)
+        return Evaluation.for_means(equation, mixture, batch)
 
     def _means(self, mixture: Mixture, loss: WeakLoss) -> Tensor:
         count = math.ceil(self._size / self._most)
@@ -183,9 +181,12 @@ def train(
         signal = max(found.loss, training.tolerance**2)
         rate = min(signal / (signal + found.noise_power / 2), 1 - stalled / 2)
         reach = _REACH * training.learning_rate
-        mixture, trusted = stepped(mixture, seen.batch, found, rate, reach, caution, lesson.pinned)
+        limits = (rate, reach, caution, lesson.pinned)
+        mixture, trusted, gain = stepped(mixture, seen.batch, found, *limits)
         caution = max(1.0, caution * _RELAXING / trusted)
         progress.step(found.loss, mixture)
+        # A pilot's noise leaves a floor in the loss, so what counts is how much a step can remove.
+        small |= lesson.clouds is not None and gain < tolerance**2
         quiet = lesson.rough or found.noise < _QUIET * tolerance
         done = n_stalls >= (_FEWEST_STALLS if quiet else _MOST_STALLS) or (small and quiet)
         if stalled and not quiet:

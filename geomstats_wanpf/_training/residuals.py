@@ -68,19 +68,19 @@ class Evaluation:
         return cls(batch, operator, ratios.reshape(batch.masses.shape))
 
     @classmethod
-    def by_parts(cls, equation: Equation, mixture: Mixture, batch: Batch) -> Evaluation:
-        """For the means alone of a law with no ratios. They are often far less noisy this way."""
-        scores = []
-        for points, places in zip(batch.x.flatten(2, 3), batch.unit, strict=True):
-            with torch.enable_grad():
-                points = points.detach().requires_grad_()
-                pairs = zip(points, places, strict=True)
-                total = sum(mixture.log_density(y, unit[None]).sum() for y, unit in pairs)
-                total = total - equation.geometry.log_measure(points.flatten(0, 1)).sum()
-                scores.append(torch.autograd.grad(total, points)[0].flatten(0, 1))
-        at = equation.box.from_unit(batch.unit.mean(1))
-        score = torch.stack(scores).nan_to_num(0.0, 0.0, 0.0)
-        return cls(batch, equation.transport(batch.points, at, score), None)
+    def for_means(cls, equation: Equation, mixture: Mixture, batch: Batch) -> Evaluation:
+        """Cheaper, and often far less noisy, for the means alone of a law with no ratios."""
+        if not equation.has_weak_form:
+            return cls(batch, None, None)
+        batch, velocities = batch.midway(equation.geometry)
+        x, nodes = batch.points, batch.unit[:, 0]
+        at = equation.box.from_unit(nodes)
+        if suits_parts(equation, mixture):
+            scores = [_score(mixture, y, unit) for y, unit in zip(x, nodes, strict=True)]
+            operator = equation.transport(x, at, torch.stack(scores))
+        else:
+            operator = equation.operator(x, at)
+        return cls(batch, operator if velocities is None else operator.following(velocities), None)
 
     def select(self, index: slice) -> Evaluation:
         operator = None if self.operator is None else self.operator.select(index)
@@ -117,8 +117,16 @@ class Evaluation:
         return torch.cat(self.terms(*self.tested(basis)), -1)
 
 
+@torch.enable_grad()
+def _score(mixture: Mixture, x: Tensor, unit: Tensor) -> Tensor:
+    """The gradient of the generator's log density, against the users' measure."""
+    x = x.detach().requires_grad_()
+    total = (mixture.log_density(x, unit[None]) - mixture.geometry.log_measure(x)).sum()
+    return torch.autograd.grad(total, x)[0].nan_to_num(0.0, 0.0, 0.0)
+
+
 def suits_parts(equation: Equation, mixture: Mixture) -> bool:
-    """Whether `Evaluation.by_parts` holds and helps: in time, for one smooth component."""
+    """Whether L f may be integrated by parts, and gains by it: in time, for one smooth component."""
     plain = equation.order == 2 and not equation.has_tensor and equation.has_weak_form
     smooth = (
         mixture.n_components == 1 and mixture.chart.is_smooth and not equation.geometry.numerical
@@ -232,7 +240,10 @@ class WeakLoss:
         raw = []
         for index, part in seen.chunks():
             terms = part.terms(*part.tested(self._basis.select(index)))
-            raw.append(torch.cat([part.batch.by_half(part.batch.masses, t) for t in terms], -1))
+            means = [part.batch.by_half(part.batch.masses, term) for term in terms]
+            if part.batch.mass_rates is not None:
+                means[0] -= part.batch.by_half(part.batch.mass_rates, terms[1])
+            raw.append(torch.cat(means, -1))
         return torch.cat(raw) @ self._whitener.mT - self._goal
 
     def __call__(self, seen: Evaluation) -> Residuals:

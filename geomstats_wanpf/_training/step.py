@@ -54,11 +54,12 @@ def stepped(
     reach: float,
     caution: float,
     pinned: Tensor | None = None,
-) -> tuple[Mixture, float]:
+) -> tuple[Mixture, float, float]:
     """Minimise the linearised loss, and take a share ``rate`` of that step.
 
     No component's log density changes by more than ``reach``, in root mean square. ``caution``
-    multiplies the least damping. Also return the share of the step that could be trusted.
+    multiplies the least damping. Also return the share of the step that could be trusted, and the
+    fall in the loss that the whole step promised.
     """
     scores = Scores(mixture, batch, _coupling(batch, found.features[..., ::_STRIDE]), pinned)
     masses, features = batch.masses.float(), found.features.flatten(1, 3)
@@ -79,8 +80,10 @@ def stepped(
     pulls = -spread_out(found.means.mean(1).float())
     if found.ratios is not None:
         pulls += found.ratio_weight * found.ratios.float()
-    step = rate * conjugate_gradients(normal_matrix, scores.transposed(masses * pulls))
-    return _trusted(mixture, scores, masses, step, reach)
+    slope = scores.transposed(masses * pulls)
+    step = conjugate_gradients(normal_matrix, slope)
+    gain = float((step * slope).sum()) / len(masses)
+    return *_trusted(mixture, scores, masses, rate * step, reach), gain
 
 
 def _trusted(
