@@ -113,6 +113,16 @@ def check(
         if resolved or equation.budget.left < size:
             break
         draws = draws.joined(proposal.draw(size, unit[None], random))
+    verdict = _verdict(equation, draws, unit, random)
+    # One heavy draw can open a gap that more of them close, and correction would slow every draw.
+    unclear = verdict.raw.error < tolerance < verdict.raw.largest_gap
+    if unclear and (rest := equation.budget.affordable(_MOST_ROUNDS * size - len(draws.x), 1 / 2)):
+        draws = draws.joined(proposal.draw(rest, unit[None], random))
+        return _verdict(equation, draws, unit, random)
+    return verdict
+
+
+def _verdict(equation: Equation, draws: Draws, unit: Tensor, random: Random) -> Verdict:
     law, own = _weights(draws)
     # Points picked by the law's weights would tilt the observables toward those very weights.
     few = random.resample(own + 1e-300, rows_within(_N_SCALING, equation.geometry.size))

@@ -126,7 +126,7 @@ def _score(mixture: Mixture, x: Tensor, unit: Tensor) -> Tensor:
 
 
 def suits_parts(equation: Equation, mixture: Mixture) -> bool:
-    """Whether L f may be integrated by parts, and gains by it: in time, for one smooth component."""
+    """Whether integration by parts holds and helps: in time, for one smooth component."""
     plain = equation.order == 2 and not equation.has_tensor and equation.has_weak_form
     smooth = (
         mixture.n_components == 1 and mixture.chart.is_smooth and not equation.geometry.numerical

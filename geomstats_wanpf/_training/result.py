@@ -21,9 +21,10 @@ class Fit:
     correction: Correction | Stepping | None = None
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """Lower is better."""
+    def rank(self) -> tuple[bool, bool, float]:
+        """Lower is better. Draws that need no correction are far quicker."""
         return (
             not self.report.converged,
+            self.report.converged and self.report.corrected,
             self.report.raw_error if self.report.converged else self.report.error,
         )
