@@ -4,10 +4,15 @@ import pytest
 import torch
 
 from geomstats_wanpf import Training
+from geomstats_wanpf._conditions import Box
+from geomstats_wanpf._generators.mixture import Mixture
 from geomstats_wanpf._random import Random
+from geomstats_wanpf._spline import Spline
+from geomstats_wanpf._test_functions.basis import Basis, frame_around
 from geomstats_wanpf._training.batches import Batch
 from geomstats_wanpf._training.loop import Lesson, train
 from geomstats_wanpf._training.progress import Progress
+from geomstats_wanpf._training.residuals import Evaluation, WeakLoss
 from geomstats_wanpf._training.scores import Scores
 from geomstats_wanpf._training.step import conjugate_gradients
 
@@ -46,3 +51,22 @@ def test_the_weak_form_alone_and_the_ratio_alone_each_find_the_law(anchor, rough
     exact = torch.tensor([0, 0, 1 / torch.tensor(1.0).tanh() - 1])
     before, after = (m.draw(100_000, NOWHERE, random)[0].mean(0) for m in (mixture, trained))
     assert (after - exact).abs().max() < 0.01 < 0.1 < (before - exact).abs().max()
+
+
+def test_one_point_a_path_gives_the_residuals_of_two():
+    box, random = Box(end_time=1.0), Random(0)
+    equation = equation_on(box=box, drift=lambda x, t: t[:, None] * x.roll(1, 1))
+    still, spline = bent_mixture(equation.geometry, 0), Spline([3])
+    names = ("poses", "spreads", "roots")
+    tables = {n: getattr(still, n).repeat_interleave(spline.size, 1) for n in names}
+    tables["groups"] = still.groups
+    mixture = Mixture(equation.geometry, spline, tables, still.spread, None, 8, random)
+    mixture = mixture.replaced(trained=0.1 * random.normal(*mixture.trained.shape).float())
+    nodes = torch.tensor([[0.4], [0.8]], dtype=torch.float64)
+    batch = Batch.draw(mixture, box, nodes, 512, random)
+    frame = frame_around(equation, list(batch.points), box.from_unit(nodes), random)
+    basis = Basis.draw(equation, frame, list(batch.points), 16, "both", random)
+    both = Evaluation.of(equation, mixture, batch, False, random)
+    loss = WeakLoss(equation, basis, both, None, 0.0)
+    expected, found = loss.means(both), loss.means(Evaluation.for_means(equation, mixture, batch))
+    assert (found - expected).norm() < 0.01 * expected.norm()

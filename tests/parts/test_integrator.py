@@ -1,0 +1,35 @@
+"""The long steps of a steady pilot."""
+
+import numpy as np
+import pytest
+import torch
+
+from geomstats_wanpf._particles.integrator import Integrator
+from geomstats_wanpf._random import Random
+
+from .tools import NOWHERE, equation_on
+
+POLE = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64)
+
+
+def settled_heights(drift, memory, start, duration):
+    equation = equation_on(drift=drift, sigma=2**0.5)
+    integrator = Integrator(equation, Random(0), most_stride=2.5)
+    integrator.share_noise_evenly()
+    integrator.memory = memory
+    return integrator.advance(start, NOWHERE, 0.0, duration)[:, 2], integrator.n_steps
+
+
+def test_long_steps_keep_the_width_of_a_well():
+    z, n_steps = settled_heights(lambda x: 500 * POLE + 0 * x, 0.004, POLE.repeat(2**15, 1), 0.02)
+    assert n_steps < 25
+    assert 500 * float((1 - z).mean()) == pytest.approx(1, abs=0.015)
+
+
+def test_a_long_memory_keeps_the_weights_of_two_wells():
+    heights = np.linspace(-1, 1, 20_001)
+    masses = np.exp(3 * heights**2 + heights).cumsum()
+    z = torch.tensor(np.interp((np.arange(2**14) + 0.5) / 2**14, masses / masses[-1], heights))
+    start = torch.stack([(1 - z**2).sqrt(), 0 * z, z], 1)[Random(1).permutation(len(z))]
+    later, _ = settled_heights(lambda x: (6 * x[:, 2:] + 1) * POLE, 20.0, start, 4.0)
+    assert float(later.mean()) == pytest.approx(float(z.mean()), abs=0.008)
