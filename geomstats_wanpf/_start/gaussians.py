@@ -51,12 +51,13 @@ def round_gaussians(
     widths: Tensor,
     weights: Tensor,
     like: Mixture | None = None,
+    means: Tensor | None = None,
 ) -> Mixture:
     """Round components, with the turn and the kind of covariance of ``like``."""
     turn = like.turn if like else None
     centres = centres if turn is None else turn.inverse(centres.T[None])[0].T
     spread = like.spread if like else _plain_spread(geometry, centres)
-    poses = chart_for(geometry).pose_at(centres, centres)
+    poses = chart_for(geometry).pose_at(centres, centres if means is None else means)
     return _assembled(geometry, poses, spread.round(widths), weights, spread, turn)
 
 

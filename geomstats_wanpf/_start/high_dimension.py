@@ -27,6 +27,7 @@ _FEWEST_DIM = 32
 #: Evaluations that this start may take.
 _LEAST_BUDGET = 2**18
 _N_CHAINS, _N_NEAR, _N_DRAWS, _MOST_MODES = 96, 8, 4096, 8
+_N_PROBES, _BEND = 256, 0.1
 #: A point is missed if its log weight is above this, so that the check would not draw near it.
 _MISSED = 10.0
 #: Missed chains move on, until this many moves in a row bring none of them within reach.
@@ -65,7 +66,8 @@ def matched_modes(
     fit = None
     for count in range(1, _MOST_MODES + 1):
         top = peaks[peaks.log_density.argmax()[None]]
-        extra = round_gaussians(geometry, top.x, top.widths, torch.ones_like(top.widths), fit)
+        weight, mean = torch.ones_like(top.widths), _likely_mean(equation, top, unit, random)
+        extra = round_gaussians(geometry, top.x, top.widths, weight, fit, mean)
         fit = matcher.matched(joined([fit, extra]) if fit else extra)
         fit = fit.replaced(roots=torch.ones_like(fit.roots))
         proposal = Proposal(equation, fit)
@@ -81,6 +83,19 @@ def matched_modes(
             break
         peaks = search.climb(chains.x[chains.log_density.argmax()[None]])
     return None
+
+
+def _likely_mean(equation: Equation, top: Peaks, unit: Tensor, random: Random) -> Tensor:
+    """A stand-in for a mode's mean, which orders a frame's columns by how firmly they are held.
+
+    Moves along the slopes around the peak bend those columns most, and their mean shows it.
+    """
+    geometry, x = equation.geometry, top.gaussians(equation).draw(_N_PROBES, unit, random)[0]
+    slopes = equation.log_density_and_slope(x, equation.box.from_unit(unit))[1]
+    peak = top.x.expand_as(x)
+    moves = geometry.tangent(geometry.tangent(slopes.nan_to_num(0.0, 0.0, 0.0), x), peak)
+    moves = moves * _BEND * geometry.length / (moves.norm(dim=1).max() + 1e-300)
+    return top.x - sum(geometry.flow(peak, v)[0].mean(0) for v in (moves, -moves)) / 2
 
 
 def _missed(chains: Chains, proposal: Proposal, log_z: float, unit: Tensor) -> Chains:
