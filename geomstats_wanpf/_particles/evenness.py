@@ -36,6 +36,11 @@ class Evenness:
             .argsort()
         )
 
+    def thinned(self, x: Tensor, factor: int, random: Random) -> Tensor:
+        """One in every few neighbours, shuffled. Their means are nearly those of all the points."""
+        kept = self._order(x)[int(random.integers(factor, 1)) :: factor]
+        return x[kept[random.permutation(len(kept))]]
+
     def normal(self, x: Tensor, random: Random) -> Tensor:
         """Gaussian noise shaped like the points. Each row is exactly Gaussian."""
         if x.shape[1] > EvenNoise.MAX_SIZE:

@@ -13,10 +13,11 @@ from .._foreign.discovery import discover
 from .._foreign.signatures import Signature
 from .._geometry.backend import from_backend
 from .._geometry.geometry import Geometry
-from .._random import Random
-from .uniform import uniform_points
+from .._random import EvenNoise, Random
+from .evenness import Evenness
+from .uniform import has_exact_uniform, uniform_points
 
-_N_TRIALS = 13
+_N_TRIALS, _THINNING = 13, 8
 
 
 @dataclass
@@ -133,7 +134,11 @@ class Initial:
         return True
 
     def spread_evenly(self, n: int, random: Random) -> Tensor:
-        """Like `draw`, but given points are used equally often, which removes their noise."""
-        if self.points is None:
+        """Like `draw`, with less of the noise that a slow law would keep for a long time."""
+        if self.points is not None:
+            return self.points[random.resample(self.points.new_ones(len(self.points)), n)]
+        walked = self.kind == "uniform" and not has_exact_uniform(self._geometry)
+        if walked or self._geometry.size > EvenNoise.MAX_SIZE:
             return self.draw(n, random)
-        return self.points[random.resample(self.points.new_ones(len(self.points)), n)]
+        many = torch.cat([self.draw(n, random) for _ in range(_THINNING)])
+        return Evenness(self._geometry, self._device).thinned(many, _THINNING, random)

@@ -13,10 +13,10 @@ from .evenness import Evenness
 _IN_THE_OPEN, _NEAR_BOUNDARIES = 0.25, 1.0
 
 
-def stable_times(exponent: float, n: int, random: Random) -> Tensor:
-    """Draw (n, 1) values S with E exp(-u S) = exp(-u**exponent), by Kanter's formula."""
-    angle = math.pi * random.uniform(n, 1).clamp(1e-15, 1 - 1e-15)
-    wait = -random.uniform(n, 1).clamp(1e-300, 1 - 1e-15).log()
+def stable_times(exponent: float, levels: Tensor) -> Tensor:
+    """Kanter's map of uniform levels (n, 2) to S (n, 1), with E exp(-u S) = exp(-u**exponent)."""
+    angle = math.pi * levels[:, :1].clamp(1e-15, 1 - 1e-15)
+    wait = -levels[:, 1:2].clamp(1e-300, 1 - 1e-15).log()
     log_time = (exponent * angle).sin().log() - angle.sin().log() / exponent
     log_time += (1 / exponent - 1) * (((1 - exponent) * angle).sin() / wait).log()
     return log_time.clamp(max=300).exp()
@@ -59,8 +59,7 @@ class Noise:
 
     def share_evenly(self) -> None:
         """From now on, do not jolt the crowd as a whole."""
-        if self._equation.order == 2:  # Jumps move a new set of points each time.
-            self._evenness = Evenness(self._geometry, self._equation.device)
+        self._evenness = Evenness(self._geometry, self._equation.device)
 
     def _by_factor(self, v: Tensor) -> Tensor:
         return torch.stack([part.sum() for part in v.square().mean(0).split(self._sizes)])
@@ -90,14 +89,24 @@ class Noise:
         variance = duration * equation.variance(conditions)
         if equation.order == 2:
             return self._walk(x, variance, random)
-        clock = stable_times(equation.order / 2, len(x), random)
+        if self._evenness:
+            levels = torch.special.ndtr(self._evenness.normal(x, random))
+        else:
+            levels = random.uniform(2, len(x)).T
+        clock = stable_times(equation.order / 2, levels)
         return self._long_walk(x, 2 * (variance / 2) ** (2 / equation.order) * clock, random)
 
+    @property
+    def _even_kicks(self) -> Evenness | None:
+        """Of jumps, only the lengths are shared evenly: each part of one moves other points."""
+        return self._evenness if self._equation.order == 2 else None
+
     def _normal(self, x: Tensor, random: Random) -> Tensor:
-        return self._evenness.normal(x, random) if self._evenness else random.normal(*x.shape)
+        even = self._even_kicks
+        return even.normal(x, random) if even else random.normal(*x.shape)
 
     def _balance(self, kick: Tensor, x: Tensor) -> Tensor:
-        return self._evenness.balanced(kick, x) if self._evenness else kick
+        return self._even_kicks.balanced(kick, x) if self._even_kicks else kick
 
     def _settled(self, x: Tensor, move: Tensor) -> Tensor:
         moved, found = self._geometry.settle(x + move)

@@ -14,11 +14,16 @@ from .hamiltonian import Chains, Target
 N_EXPLORERS = 1024
 
 
+def has_exact_uniform(geometry: Geometry) -> bool:
+    plain = not (geometry.weighted or geometry.has_boundary)
+    return plain and geometry.is_bounded and geometry.log_volume is not None
+
+
 def uniform_points(geometry: Geometry, n: int, random: Random) -> Tensor:
     """Draw ``n`` points from the users' measure."""
-    plain = not (geometry.weighted or geometry.has_boundary)
-    if plain and geometry.is_bounded and geometry.log_volume is not None:
+    if has_exact_uniform(geometry):
         return geometry.seeds(n, random)
+    plain = not (geometry.weighted or geometry.has_boundary)
 
     def refusal() -> Exception:
         return UnsupportedSpaceError(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._calculus import Field, eye
+from .._calculus import Field, eye, norm
 from .._equation import Equation
 from .._generators.mixture import Mixture
 from .._importance.weights import flattening_power
@@ -28,6 +28,8 @@ _STEADY_SHARE = 0.5
 #: whose noise no L f can lessen.
 _RATIO_WEIGHT, _WEIGHT_IN_TIME = 0.5, 0.15
 _CHUNK_POINTS = 2**13
+#: A score counts up to this multiple of a typical one.
+_STEEPEST = 10.0
 
 
 @dataclass
@@ -119,10 +121,16 @@ class Evaluation:
 
 @torch.enable_grad()
 def _score(mixture: Mixture, x: Tensor, unit: Tensor) -> Tensor:
-    """The gradient of the generator's log density, against the users' measure."""
+    """The gradient of the generator's log density, against the users' measure.
+
+    It is singular opposite a chart's centre. Those few draws cancel on average, and are cut short.
+    """
     x = x.detach().requires_grad_()
     total = (mixture.log_density(x, unit[None]) - mixture.geometry.log_measure(x)).sum()
-    return torch.autograd.grad(total, x)[0].nan_to_num(0.0, 0.0, 0.0)
+    score = mixture.geometry.tangent(torch.autograd.grad(total, x)[0], x.detach())
+    sizes = norm(score := score.nan_to_num(0.0, 0.0, 0.0))
+    longest = _STEEPEST * (sizes.median() + 1 / mixture.geometry.length)
+    return score * (longest / sizes).clamp(max=1)
 
 
 def suits_parts(equation: Equation, mixture: Mixture) -> bool:
