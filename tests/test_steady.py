@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import torch
+from geomstats.geometry.stiefel import Stiefel
+from scipy import special
 
 from benchmarks import steady_problems
 from geomstats_wanpf import Training
@@ -45,6 +48,15 @@ def test_high_dimension():
     sampler = sampler_for(problem.space, **problem.arguments).fit()
     values = assert_follows(problem, sampler, limit=0.03, distance=0.02, n=100_000)
     assert problem.law.deviation_error(values) < 0.03
+
+
+def test_the_firmest_column_of_a_large_frame_is_found():
+    mix = steady_problems.unit_vectors(1, 4, 0)[0]
+    weights = torch.from_numpy(mix)
+    sampler = sampler_for(Stiefel(12, 4), log_density=lambda x: 20 * x[:, 0] @ weights).fit()
+    assert sampler.report_.effective_share > 0.98
+    along = sampler.sample(100_000, random_state=1, exact=False)[:, 0] @ mix
+    assert along.mean() == pytest.approx(special.ive(6, 20) / special.ive(5, 20), abs=0.0015)
 
 
 def test_a_finer_tolerance_buys_accuracy():

@@ -100,7 +100,7 @@ def test_refine_turns_a_poor_fit_into_the_exact_law(name):
     problem, n = steady_problems.PROBLEMS[name](), 20_000
     training = Training(n_steps=0, n_components=4 if "ring" in name else 1, pilot_effort=0.1)
     sampler = quick_fit(problem.space, **problem.arguments, training=training)
-    assert_follows(problem, sampler, limit=4 / n**0.5, distance=2 / n**0.5, n=n, refine=20)
+    assert_follows(problem, sampler, None, 4 / n**0.5, 2 / n**0.5, n, exact=False, refine=20)
     assert problem.space.belongs(sampler.sample(500, refine=2)).all()
 
 

@@ -1,9 +1,10 @@
-"""The long steps of a steady pilot."""
+"""What makes a pilot quick and quiet: long steps, and an even start."""
 
 import numpy as np
 import pytest
 import torch
 
+from geomstats_wanpf._particles.initial import Initial
 from geomstats_wanpf._particles.integrator import Integrator
 from geomstats_wanpf._random import Random
 
@@ -33,3 +34,9 @@ def test_a_long_memory_keeps_the_weights_of_two_wells():
     start = torch.stack([(1 - z**2).sqrt(), 0 * z, z], 1)[Random(1).permutation(len(z))]
     later, _ = settled_heights(lambda x: (6 * x[:, 2:] + 1) * POLE, 20.0, start, 4.0)
     assert float(later.mean()) == pytest.approx(float(z.mean()), abs=0.008)
+
+
+def test_an_even_start_has_a_quiet_mean():
+    initial, n = Initial("uniform", equation_on().geometry, torch.device("cpu")), 1024
+    means = torch.stack([initial.spread_evenly(n, Random(seed)).mean(0) for seed in range(30)])
+    assert float(means.square().mean()) * 3 * n < 0.25  # Independent points give 1.

@@ -8,11 +8,12 @@ from geomstats_wanpf._conditions import Box
 from geomstats_wanpf._generators.mixture import Mixture
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._spline import Spline
+from geomstats_wanpf._start.gaussians import round_gaussians
 from geomstats_wanpf._test_functions.basis import Basis, frame_around
 from geomstats_wanpf._training.batches import Batch
 from geomstats_wanpf._training.loop import Lesson, train
 from geomstats_wanpf._training.progress import Progress
-from geomstats_wanpf._training.residuals import Evaluation, WeakLoss
+from geomstats_wanpf._training.residuals import Evaluation, WeakLoss, _score
 from geomstats_wanpf._training.scores import Scores
 from geomstats_wanpf._training.step import conjugate_gradients
 
@@ -70,3 +71,15 @@ def test_one_point_a_path_gives_the_residuals_of_two():
     loss = WeakLoss(equation, basis, both, None, 0.0)
     expected, found = loss.means(both), loss.means(Evaluation.for_means(equation, mixture, batch))
     assert (found - expected).norm() < 0.01 * expected.norm()
+
+
+def test_the_score_is_cut_short_only_opposite_the_centre():
+    geometry, one = equation_on().geometry, torch.ones(1, dtype=torch.float64)
+    x = geometry.seeds(500, Random(0))
+    mixture = round_gaussians(geometry, x[:1], one, one)
+    x[1] = geometry.retract(1e-5 * x[1] - x[0])
+    sizes, cos = _score(mixture, x, NOWHERE[0]).norm(dim=1), x @ x[0]
+    # A Gaussian of unit width in the chart has the density 1 + cos.
+    exact, away = ((1 - cos) / (1 + cos)).sqrt(), cos > -0.98
+    assert torch.allclose(sizes[away], exact[away], atol=1e-3)
+    assert sizes[1] < 30
