@@ -98,11 +98,12 @@ class Pilots:
         n_times = _N_TIMES[len(self._equation.box)]
         if n_times > 2 * _FEWEST_TIMES and self._takes_few_steps(grid, n_times / 2, random):
             n_times //= 2
-        if effort * 2**self._n_parameters >= 2:
+        if (whole_effort := effort * 2**self._n_parameters) >= 2:
             n_times, effort = 2 * n_times, effort / 2**0.5
         times = self._tensor(range(n_times + 1)) / n_times
         lines = [self._in_time(times, place, effort, random) for place in grid.unit]
-        stride = min(_stride(line, kinks) for line in lines)
+        fewest = _FEWEST_TIMES * max(1.0, whole_effort) ** 0.5
+        stride = min(_stride(line, kinks, fewest) for line in lines)
         return [line[::stride] for line in lines], []
 
     @torch.no_grad()
@@ -171,7 +172,7 @@ class Pilots:
         return equation.box.axes[0].to_unit(self._tensor([s[0] for s in switches])).tolist()
 
 
-def _stride(line: list[Node], kinks: list[float]) -> int:
+def _stride(line: list[Node], kinks: list[float], fewest: float) -> int:
     """The coarsest thinning of the times whose spline still follows the first two moments."""
     unit = torch.stack([node.unit[:1] for node in line[1:]])
     points = [node.cloud.points[:, :16] for node in line[1:]]
@@ -184,5 +185,5 @@ def _stride(line: list[Node], kinks: list[float]) -> int:
         return float((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
 
     allowed = max(1.5 * misfit(1), 0.003)
-    strides = [s for s in (6, 4, 3, 2) if len(unit) >= min(_FEWEST_TIMES, len(unit) // 2) * s]
+    strides = [s for s in (6, 4, 3, 2) if len(unit) >= min(fewest, len(unit) // 2) * s]
     return next((stride for stride in strides if misfit(stride) <= allowed), 1)
