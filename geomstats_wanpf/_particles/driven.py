@@ -15,7 +15,7 @@ from .integrator import Integrator
 from .modes import Partition
 from .uniform import uniform_points
 
-_STEP_BUDGET, _EXTRA_STRIDE = 1200, 1.5
+_STEP_BUDGET, _EXTRA_STRETCH = 1200, 1.5
 _N_SCOUTS, _FEWEST_SCOUTS, _FEWEST_CHAINS, _MOST_SNAPSHOTS = 2048, 256, 1000, 8
 #: Snapshots, half a lag apart, that are worth one independent point.
 _REDUNDANCY = 2.5
@@ -32,8 +32,8 @@ class DrivenPilot:
     def __init__(self, equation: Equation, conditions: Tensor, effort: float, random: Random):
         self._equation, self._conditions, self._random = equation, conditions, random
         # The L f correct much of a long step's bias. More effort shortens it, as it lessens noise.
-        stride = 1 + _EXTRA_STRIDE / math.sqrt(max(1.0, effort)) * equation.has_weak_form
-        self._integrator = Integrator(equation, random, most_stride=stride)
+        stretch = 1 + _EXTRA_STRETCH / math.sqrt(max(1.0, effort)) * equation.has_weak_form
+        self._integrator = Integrator(equation, random, most_stretch=stretch)
         self._budget, self._now = _STEP_BUDGET * max(1.0, effort), 0.0
         n_scouts = min(chain_count(equation.geometry, effort), round(_N_SCOUTS * min(1.0, effort)))
         self._n_scouts = max(_FEWEST_SCOUTS, n_scouts)

@@ -14,10 +14,10 @@ from .noise import Noise
 
 _N_WATCHED, _MOST_UNREVIEWED = 256, 16
 _MAX_STEPS = 2_000_000
-#: With a long stride, the first and the last noise move inward by this share of a step. That is
+#: With stretched steps, the first and the last noise move inward by this share of a step. That is
 #: Euler and Maclaurin's end correction, and cancels the error of order h^2 in the width of a well.
 _INSET = 1 / 6
-#: The usual steps within the memory, times the square of the stride, stay below this.
+#: The usual steps within the memory, times the square of the stretch, stay below this.
 _SUMMED_ERROR = 400.0
 
 
@@ -25,7 +25,7 @@ class Integrator:
     """Strang splitting, with a step that follows the drift's stiffness along the way.
 
     In time, the points are interacting particles: the equation reads its means from them.
-    For a steady law, steps may be up to ``most_stride`` times as long as usual.
+    For a steady law, steps may be up to ``most_stretch`` times as long as usual.
     """
 
     def __init__(
@@ -33,13 +33,13 @@ class Integrator:
         equation: Equation,
         random: Random,
         step_size: float | None = None,
-        most_stride: float = 1.0,
+        most_stretch: float = 1.0,
     ) -> None:
         self._field = equation.mean_field if equation.box.has_time else None
         equation = copy.copy(equation) if self._field else equation
         self._equation, self._geometry, self._random = equation, equation.geometry, random
         self._noise, self._fixed_step = Noise(equation), step_size
-        self._most_stride = most_stride
+        self._most_stretch = most_stretch
         #: The time for which a steady law remembers where a point was.
         self.memory = 0.0
         self._clock: Clock | None = None
@@ -93,10 +93,10 @@ class Integrator:
         self._clock = self._clock or read_clock(self._equation, x, conditions)
         return self._clock
 
-    def _stride(self, rate: float) -> float:
+    def _stretch(self, rate: float) -> float:
         """Errors add up over the steps that a law remembers, and would shift a barrier's height."""
         allowed = math.sqrt(_SUMMED_ERROR / (rate * self.memory + 1e-300))
-        return max(1.0, min(self._most_stride, allowed))
+        return max(1.0, min(self._most_stretch, allowed))
 
     def step_size(self, x: Tensor, conditions: Tensor) -> float:
         if self._fixed_step is not None:
@@ -112,10 +112,10 @@ class Integrator:
             soon = 1 / max(rate, 0.5 / longest, stiffness)
             ahead = self._noise(x, conditions, soon, self._random)
             stiffness = max(stiffness, self._stiffness(ahead, conditions) / 0.2)
-        stride = self._stride(stiffness)
-        longest *= stride if self._noise.is_second_order else 1.0
+        stretch = self._stretch(stiffness)
+        longest *= stretch if self._noise.is_second_order else 1.0
         self._longest_noise = 0.0 if self._geometry.reflects else longest
-        rate = max(rate, 0.5 / longest, stiffness / stride)
+        rate = max(rate, 0.5 / longest, stiffness / stretch)
         if self._field:
             rate = max(rate, self._collective_rate(x, conditions) / 0.2)
         if self._equation.has_force and self._geometry.reflects:
@@ -174,7 +174,7 @@ class Integrator:
                     f"{self._step:.3g}. Shorten the time, or soften the drift."
                 )
             h = (stop - time) / math.ceil((stop - time) / self._step - 1e-9)
-            last, inset = stop - time < 1.5 * h, _INSET * h * (self._most_stride > 1)
+            last, inset = stop - time < 1.5 * h, _INSET * h * (self._most_stretch > 1)
             head, tail = inset * (time == start), inset * last
             x = self._transport(x, conditions, time, head)
             x = self._shaken(x, self._at(conditions, time + h / 4 - owed / 2), owed + h / 2)

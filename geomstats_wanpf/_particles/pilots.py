@@ -103,8 +103,8 @@ class Pilots:
         times = self._tensor(range(n_times + 1)) / n_times
         lines = [self._in_time(times, place, effort, random) for place in grid.unit]
         fewest = _FEWEST_TIMES * max(1.0, whole_effort) ** 0.5
-        stride = min(_stride(line, kinks, fewest) for line in lines)
-        return [line[::stride] for line in lines], []
+        skip = min(_thinning(line, kinks, fewest) for line in lines)
+        return [line[::skip] for line in lines], []
 
     @torch.no_grad()
     def for_training(self, effort: float, random: Random) -> tuple[Grid, list[Node]]:
@@ -114,10 +114,7 @@ class Pilots:
         if self._initial is None:
             self._driven, goal = {}, _NOISE_SHARE * self._tolerance
             return grid, [self._steady(place, share, goal, random) for place in grid.unit]
-        ends = torch.nn.functional.pad(
-            grid.unit[[0, -1]].unique(dim=0) if grid.unit.numel() else grid.unit, (1, 0)
-        )
-        place_landmarks(self._equation, self._initial, box.from_unit(ends), random)
+        place_landmarks(self._equation, self._initial, self._ends(grid), random)
         kinks = sorted(set.intersection(*(set(self._switches(place)) for place in grid.unit)))
         lines, knots = self._lines(grid, share, kinks, random)
         nodes, n_times = (
@@ -151,12 +148,16 @@ class Pilots:
             nodes += self._in_time(stops, place, effort, random)
         return nodes
 
+    def _ends(self, grid: Grid) -> Tensor:
+        """The conditions at time zero, for the first and the last of the grid's parameters."""
+        ends = torch.nn.functional.pad(grid.unit[[0, -1]], (1, 0)).unique(dim=0)
+        return self._equation.box.from_unit(ends)
+
     def _takes_few_steps(self, grid: Grid, most: float, random: Random) -> bool:
         """Whether a few paths do, at both ends of the grid. Then the law is smooth in time."""
-        box, ends = self._equation.box, grid.unit[[0, -1]]
-        stops = [share * box.axes[0].high for share in (0, 1 / 8, 1)]  # Most fail by the first.
-        for place in ends.unique(dim=0) if ends.numel() else ends[:1]:
-            at = box.from_unit(torch.nn.functional.pad(place, (1, 0))[None])
+        end_time = self._equation.box.axes[0].high
+        stops = [share * end_time for share in (0, 1 / 8, 1)]  # Most fail by the first.
+        for at in self._ends(grid)[:, None]:
             x, integrator = self._start.draw(_N_FEW, random), Integrator(self._equation, random)
             for start, stop in itertools.pairwise(stops):
                 x = integrator.advance(x, at, start, stop)
@@ -172,18 +173,18 @@ class Pilots:
         return equation.box.axes[0].to_unit(self._tensor([s[0] for s in switches])).tolist()
 
 
-def _stride(line: list[Node], kinks: list[float], fewest: float) -> int:
+def _thinning(line: list[Node], kinks: list[float], fewest: float) -> int:
     """The coarsest thinning of the times whose spline still follows the first two moments."""
     unit = torch.stack([node.unit[:1] for node in line[1:]])
     points = [node.cloud.points[:, :16] for node in line[1:]]
     moments = torch.stack([torch.cat([x.mean(0), x.std(0)]) for x in points])
     spread = torch.stack([x.std(0).max() for x in points])[:, None].clamp(min=1e-12)
 
-    def misfit(stride: int) -> float:
-        spline = Spline([len(unit) // stride // 2], kinks)
+    def misfit(skip: int) -> float:
+        spline = Spline([len(unit) // skip // 2], kinks)
         residuals = (spline.dense(unit) @ spline.fit(unit, moments) - moments) / spread
         return float((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
 
     allowed = max(1.5 * misfit(1), 0.003)
-    strides = [s for s in (6, 4, 3, 2) if len(unit) >= min(fewest, len(unit) // 2) * s]
-    return next((stride for stride in strides if misfit(stride) <= allowed), 1)
+    skips = [s for s in (6, 4, 3, 2) if len(unit) >= min(fewest, len(unit) // 2) * s]
+    return next((skip for skip in skips if misfit(skip) <= allowed), 1)

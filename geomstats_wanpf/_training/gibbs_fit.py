@@ -92,7 +92,8 @@ class GibbsFitter:
         growth = min(_CHEAP_GROWTH, _CHEAP_WEIGHTS // mixture.trained.numel())
         cheap = growth >= GROWTH and self._training.n_components is None
         loose = report.raw_error > self._training.tolerance / 2 and not len(self._equation.box)
-        short = report.corrected or (cheap and loose)
+        # On a partial chart, each new component costs a Newton solve a point in every density.
+        short = report.corrected or (cheap and loose and mixture.chart.is_global)
         good = report.converged and (report.rough or not short)
         near = report.error < HOPELESS and (report.effective_share or 0.0) > _HOPELESS_SHARE
         if good or not near or not affordable:

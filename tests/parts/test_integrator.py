@@ -15,7 +15,7 @@ POLE = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64)
 
 def settled_heights(drift, memory, start, duration):
     equation = equation_on(drift=drift, sigma=2**0.5)
-    integrator = Integrator(equation, Random(0), most_stride=2.5)
+    integrator = Integrator(equation, Random(0), most_stretch=2.5)
     integrator.share_noise_evenly()
     integrator.memory = memory
     return integrator.advance(start, NOWHERE, 0.0, duration)[:, 2], integrator.n_steps
