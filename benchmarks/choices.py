@@ -159,17 +159,19 @@ def families():
         ),
         ("a well's share", "tilt", (0.0, 0.1), steady.double_well, 0, lambda x: x[:, 0] > 0),
     ]
-    for (sampler, _), (title, name, values, problem_at, column, observable) in zip(
-        fitted.values(), cases, strict=True
+    for family, (title, name, values, problem_at, column, observable) in zip(
+        fitted, cases, strict=True
     ):
+        samplers = [fitted[family][0], *(fit(FAMILIES[family](), seed)[0] for seed in (1, 2))]
         gaps = []
         for value in values:
             ends = [problem_at(value + step).law.mean[column] for step in (1e-3, -1e-3)]
-            gaps.append(slopes(sampler, name, value, observable) * 2e-3 / (ends[0] - ends[1]) - 1)
+            found = np.array([slopes(sampler, name, value, observable) for sampler in samplers])
+            gaps.append(np.abs(found * 2e-3 / (ends[0] - ends[1]) - 1).max(0))
         row(
             title,
             ", ".join(f"{v:g}" for v in values),
-            *(", ".join(f"{g:+.1%}" for g in route) for route in np.transpose(gaps)),
+            *(", ".join(f"{g:.1%}" for g in route) for route in np.transpose(gaps)),
         )
 
 

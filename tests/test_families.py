@@ -41,6 +41,7 @@ def test_a_value_for_each_draw():
         ("expectation", 10.0),
         ("rsample", 10.0),
         ("rsample", 2.0),
+        ("rsample", 30.0),
     ],
 )
 def test_the_derivative_of_a_mean(route, value):

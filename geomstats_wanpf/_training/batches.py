@@ -48,7 +48,10 @@ class Batch:
     def draw(cls, mixture: Mixture, box: Box, nodes: Tensor, m: int, random: Random) -> Batch:
         """Draw about m points a component and side, at nodes (S, C)."""
         unit, time_gap = nodes[:, None], None
+        # Nodes at one time share their noise, which then leaves the slopes in parameters smooth.
+        instant = nodes.new_zeros(len(nodes), dtype=torch.long)
         if box.has_time:
+            instant = nodes[:, 0].unique(return_inverse=True)[1]
             shift = unit.new_zeros(2, len(box))
             shift[:, 0] = unit.new_tensor([-_HALF_GAP, _HALF_GAP]) / mixture.spline.intervals[0]
             unit = unit + shift
@@ -56,7 +59,9 @@ class Batch:
         layout, dim = (*unit.shape[:2], mixture.n_components), mixture.noise_size
         scale = 1 + _WIDENING / math.sqrt(dim)
         noise = EvenNoise(dim, 2 ** max(1, round(math.log2(m / 2))), random)
-        z = scale * noise.draw(2 * layout[0] * layout[2]).reshape(layout[0], 1, layout[2], -1, dim)
+        n_times = int(instant.max()) + 1
+        z = noise.draw(2 * n_times * layout[2]).reshape(n_times, 1, layout[2], -1, dim)
+        z = scale * z[instant]
         squares = z.square().sum(-1).double()
         ratios = (log_gaussian(squares, dim) - log_gaussian(squares, dim, scale)).exp()
         x, found = mixture(*rows_of(unit, layout[2]), z.expand(*layout, -1, -1).flatten(0, 2))

@@ -24,9 +24,9 @@ _RIDGE = 0.03
 _FINE_RIDGE = 3e-4
 #: Density ratios are flattened until they keep this effective share.
 _STEADY_SHARE = 0.5
-#: Beside the weak form, the weight of the density ratio; and in time, that of the pilot's means,
-#: whose noise no L f can lessen.
-_RATIO_WEIGHT, _WEIGHT_IN_TIME = 0.5, 0.15
+#: Beside the weak form, the weight of the density ratio; and over a box of conditions, that of the
+#: pilots' means, whose noise differs from node to node and would bend the slopes.
+_RATIO_WEIGHT, _WEIGHT_OF_PILOTS = 0.5, 0.15
 _CHUNK_POINTS = 2**13
 #: A score counts up to this multiple of a typical one.
 _STEEPEST = 10.0
@@ -210,9 +210,8 @@ class WeakLoss:
         correlation = covariance * scale[:, None] * scale[..., None]
         root = torch.linalg.cholesky(correlation + _RIDGE * eye(scale.shape[1], scale))
         self._whitener = torch.linalg.solve_triangular(root, scale.diag_embed(), upper=False)
-        self._whitener[:, count:] *= math.sqrt(
-            self._anchor * (_WEIGHT_IN_TIME if equation.box.has_time and count else 1)
-        )
+        noisy = clouds is not None and len(equation.box) and count
+        self._whitener[:, count:] *= math.sqrt(self._anchor * (_WEIGHT_OF_PILOTS if noisy else 1))
         self._goal = scale.new_zeros(())
         if clouds is not None:
             at = equation.box.from_unit(seen.batch.unit.mean(1))

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from geomstats_wanpf._conditions import Box
 from geomstats_wanpf._particles.initial import Initial
 from geomstats_wanpf._particles.integrator import Integrator
+from geomstats_wanpf._particles.pilots import Pilots
 from geomstats_wanpf._random import Random
 
 from .tools import NOWHERE, equation_on
@@ -40,3 +42,10 @@ def test_an_even_start_has_a_quiet_mean():
     initial, n = Initial("uniform", equation_on().geometry, torch.device("cpu")), 1024
     means = torch.stack([initial.spread_evenly(n, Random(seed)).mean(0) for seed in range(30)])
     assert float(means.square().mean()) * 3 * n < 0.25  # Independent points give 1.
+
+
+def test_more_effort_refines_the_spline_in_time():
+    equation = equation_on(box=Box(end_time=0.1))
+    pilots = Pilots(equation, Initial(POLE, equation.geometry, torch.device("cpu")))
+    usual, fine = (pilots.for_training(effort, Random(0))[0].spline for effort in (1, 4))
+    assert fine.intervals[0] >= 1.5 * usual.intervals[0]

@@ -54,6 +54,18 @@ def test_the_weak_form_alone_and_the_ratio_alone_each_find_the_law(anchor, rough
     assert (after - exact).abs().max() < 0.01 < 0.1 < (before - exact).abs().max()
 
 
+def test_nodes_share_their_noise_across_parameters_but_not_across_times():
+    box, random = Box({"a": (0.0, 1.0)}, 1.0), Random(0)
+    still, spline = bent_mixture(equation_on().geometry, 0), Spline([3, 3])
+    names = ("poses", "spreads", "roots")
+    tables = {n: getattr(still, n).repeat_interleave(spline.size, 1) for n in names}
+    tables["groups"] = still.groups
+    mixture = Mixture(still.geometry, spline, tables, still.spread, None, 8, random)
+    nodes = torch.tensor([[0.4, 0.1], [0.4, 0.9], [0.8, 0.1]], dtype=torch.float64)
+    first, beside, later = Batch.draw(mixture, box, nodes, 64, random).points
+    assert (beside - first).abs().max() < 1e-4 < 0.1 < (later - first).abs().max()
+
+
 def test_one_point_a_path_gives_the_residuals_of_two():
     box, random = Box(end_time=1.0), Random(0)
     equation = equation_on(box=box, drift=lambda x, t: t[:, None] * x.roll(1, 1))
