@@ -17,7 +17,7 @@ SEEDS, CHUNK_ENTRIES = range(3), 2_000_000
 #: Raw draws stop at this many, or after this many seconds.
 MOST_DRAWS, LONGEST = 16_000_000, 10
 TOLERANCES = (0.01, 0.003, 0.001, 0.0005)
-PRICED = ("rods Pe=10", "rods Pe=100", "tilted well", "SO3 Fisher", "heat S2")
+PRICED = ("rods Pe=10", "rods Pe=100", "tilted well", "SO3 Fisher", "heat S2", "start-up of shear")
 
 
 def error_of_many(problem, law, sampler, n, longest=np.inf, **options):
