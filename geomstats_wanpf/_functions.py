@@ -219,7 +219,8 @@ class PointFunction:
 
         def both(y: Tensor) -> list[Tensor]:
             values, slopes = self._evaluate(y, conditions, True)
-            return [values, slopes.reshape(y.shape).masked_fill(values.isinf()[:, None], 0.0)]
+            slopes, walled = slopes.reshape(y.shape), values.isinf()
+            return [values, slopes.masked_fill(walled[:, None], 0.0) if walled.any() else slopes]
 
         return self._mended(both, x)
 

@@ -89,6 +89,11 @@ def test_paths_keep_their_starts_and_parameters():
     assert paths[:, 1, 0] + 1j * paths[:, 1, 1] == pytest.approx(turned, abs=1e-3)
 
 
+def test_noise_so_weak_that_any_step_would_do():
+    x = simulate(S2, initial=NORTH, times=[1.0], n_paths=N, sigma=1e-6, random_state=0)
+    assert x[:, 0, 0].std() == pytest.approx(1e-6, rel=NOISE)
+
+
 def test_a_short_pulse_is_not_stepped_over():
     def drift(x, t):
         pulse = torch.exp(-(((t - 6.1) / 0.02) ** 2)) / (0.02 * np.pi**0.5)

@@ -3,6 +3,9 @@
 Neighbours get consecutive points of a Sobol sequence (L'Ecuyer, Lecot and Tuffin 2008).
 """
 
+from functools import reduce
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +18,12 @@ _N_AXES, _N_BITS, _N_LOOKING = 3, 10, 512
 _POINTS_A_FIELD = 500
 
 
+def _argsort(keys: Tensor) -> Tensor:
+    """A stable order of 32-bit keys. NumPy sorts them, with their rows attached, far faster."""
+    packed = (keys.cpu().numpy().astype(np.int64) << 32) | np.arange(len(keys))
+    return torch.as_tensor(np.sort(packed) & 0xFFFFFFFF, device=keys.device)
+
+
 class Evenness:
     def __init__(self, geometry: Geometry, device: torch.device) -> None:
         self._geometry = geometry
@@ -23,22 +32,24 @@ class Evenness:
         #: The bits of a cell's number, spread out so that those of the other axes fit between.
         self._spread = ((cells[:, None] >> bits & 1) << _N_AXES * bits).sum(1).int()
 
-    def _order(self, x: Tensor) -> Tensor:
-        """Along a Morton curve."""
-        centre, few = x[:_N_LOOKING].mean(0), x[:_N_LOOKING]
+    def _order(self, x: Tensor, random: Random) -> Tensor:
+        """Along a Morton curve, and at random within each of its cells.
+
+        Points that kept their order from step to step would be tied to their noise.
+        """
+        shuffled = random.permutation(len(x))
+        centre = (few := x[shuffled[:_N_LOOKING]]).mean(0)
         variances, axes = torch.linalg.eigh((few - centre).T @ (few - centre) / len(few))
         axes = axes[:, -_N_AXES:] * 2**_N_BITS / (8 * variances[-1].sqrt() + 1e-300)
         cells = torch.addmm(2 ** (_N_BITS - 1) - centre @ axes, x, axes).clamp_(0, 2**_N_BITS - 1)
-        columns = self._spread.take(cells.nan_to_num_(0.0).long()).unbind(1)
-        return (
-            torch.stack([column << axis for axis, column in enumerate(columns)])
-            .sum(0, dtype=torch.int32)
-            .argsort()
-        )
+        columns = self._spread.index_select(0, cells.nan_to_num_(0.0).int().flatten())
+        columns = columns.reshape(cells.shape).unbind(1)
+        keys = reduce(torch.bitwise_or, (column << axis for axis, column in enumerate(columns)))
+        return shuffled.index_select(0, _argsort(keys.index_select(0, shuffled)))
 
     def thinned(self, x: Tensor, factor: int, random: Random) -> Tensor:
         """One in every few neighbours, shuffled. Their means are nearly those of all the points."""
-        kept = self._order(x)[int(random.integers(factor, 1)) :: factor]
+        kept = self._order(x, random)[int(random.integers(factor, 1)) :: factor]
         return x[kept[random.permutation(len(kept))]]
 
     def normal(self, x: Tensor, random: Random) -> Tensor:
@@ -47,10 +58,7 @@ class Evenness:
             return random.normal(*x.shape)
         if self._noise is None or self._noise.n_points != len(x):
             self._noise = EvenNoise(x.shape[1], len(x), random)
-            # Points that start together would keep their order, and tie a row to its noise.
-            order = (shuffled := random.permutation(len(x)))[self._order(x[shuffled])]
-        else:
-            order = self._order(x)
+        order = self._order(x, random)
         return torch.empty_like(x).index_copy_(0, order, self._noise.draw(1)[0].to(x))
 
     def balanced(self, kick: Tensor, x: Tensor) -> Tensor:

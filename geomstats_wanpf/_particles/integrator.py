@@ -173,7 +173,7 @@ class Integrator:
                     f"Reaching t = {stop:g} would take over {_MAX_STEPS:,} steps of "
                     f"{self._step:.3g}. Shorten the time, or soften the drift."
                 )
-            h = (stop - time) / math.ceil((stop - time) / self._step - 1e-9)
+            h = (stop - time) / max(1, math.ceil((stop - time) / self._step - 1e-9))
             last, inset = stop - time < 1.5 * h, _INSET * h * (self._most_stretch > 1)
             head, tail = inset * (time == start), inset * last
             x = self._transport(x, conditions, time, head)

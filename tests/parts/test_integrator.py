@@ -38,6 +38,15 @@ def test_a_long_memory_keeps_the_weights_of_two_wells():
     assert float(later.mean()) == pytest.approx(float(z.mean()), abs=0.008)
 
 
+def test_narrow_clusters_spread_at_the_right_rate():
+    equation = equation_on(sigma=(sigma := 1e-6))
+    start = equation.geometry.seeds(4, Random(1)).repeat(4096, 1)
+    integrator = Integrator(equation, Random(0), step_size=1 / 48)
+    integrator.share_noise_evenly()
+    squares = (integrator.advance(start, NOWHERE, 0.0, 1.0) - start).square().sum(1)
+    assert squares.reshape(-1, 4).mean(0).numpy() / (2 * sigma**2) == pytest.approx(1, abs=0.05)
+
+
 def test_an_even_start_has_a_quiet_mean():
     initial, n = Initial("uniform", equation_on().geometry, torch.device("cpu")), 1024
     means = torch.stack([initial.spread_evenly(n, Random(seed)).mean(0) for seed in range(30)])
