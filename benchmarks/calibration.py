@@ -52,8 +52,8 @@ def random_problem(seed):
 def rich_error(law, values):
     """The worst gap among the observables, and the indicators below their quantiles."""
     gaps = [law.error(values)]
-    for column, cdf in zip(values.T, law.cdfs, strict=True):
-        if cdf is not None:
+    for column, tabulate in zip(values.T, law.cdfs, strict=True):
+        if (cdf := tabulate()) is not None:
             nodes, levels = (part[np.abs(cdf[1] - 0.5) < 0.45] for part in cdf)
             ordered = np.sort(column)
             # Exact levels lie in the middle of an atom.

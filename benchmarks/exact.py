@@ -1,6 +1,7 @@
 """Exact laws by quadrature. Nothing here imports the package."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy import integrate, optimize, special
@@ -13,6 +14,7 @@ class Law:
 
     mean: np.ndarray
     deviation: np.ndarray
+    #: For each observable, a function that returns its nodes and their levels, or None.
     cdfs: list
 
     @classmethod
@@ -20,13 +22,13 @@ class Law:
         """From the observables (n, J) at quadrature nodes."""
         values, weights = values.reshape(len(weights), -1) * 1.0, weights / weights.sum()
         mean = weights @ values
-        cdfs = [_cdf(column, weights) if distributions else None for column in values.T]
+        cdfs = [cache(partial(_cdf, c, weights)) if distributions else _unknown for c in values.T]
         return cls(mean, np.sqrt(weights @ (values - mean) ** 2), cdfs)
 
     @classmethod
     def moments(cls, mean, deviation):
         mean, deviation = np.broadcast_arrays(np.atleast_1d(mean), deviation)
-        return cls(mean, deviation, [None] * len(mean))
+        return cls(mean, deviation, [_unknown] * len(mean))
 
     def __add__(self, other):
         return Law(
@@ -50,10 +52,14 @@ class Law:
         """The worst Kolmogorov-Smirnov distance, over the known distributions."""
         gaps = [
             np.abs(np.searchsorted(np.sort(column), cdf[0]) / len(column) - cdf[1]).max()
-            for column, cdf in zip(values.T, self.cdfs, strict=True)
-            if cdf is not None
+            for column, tabulate in zip(values.T, self.cdfs, strict=True)
+            if (cdf := tabulate()) is not None
         ]
         return float(max(gaps, default=0.0))
+
+
+def _unknown():
+    return None
 
 
 def _cdf(values, weights):

@@ -28,8 +28,8 @@ def means():
 def tail_scores(law, values):
     """The z score of the count beyond each observable's lowest and highest quantile."""
     scores = []
-    for column, cdf in zip(values.T, law.cdfs, strict=True):
-        for level in (TAIL, 1 - TAIL) if cdf is not None else ():
+    for column, tabulate in zip(values.T, law.cdfs, strict=True):
+        for level in (TAIL, 1 - TAIL) if (cdf := tabulate()) is not None else ():
             count = (column < np.interp(level, cdf[1], cdf[0])).sum()
             scores.append((count - N_DRAWS * level) / np.sqrt(N_DRAWS * TAIL))
     return np.array(scores)

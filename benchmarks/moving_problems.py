@@ -94,7 +94,7 @@ def fractional_heat(end_time=1.0):
         return columns(*(special.eval_legendre(k, x[:, 2]) for k in (1, 2, 3)))
 
     def solve():
-        z, weights = np.polynomial.legendre.leggauss(3000)
+        z, weights = special.roots_legendre(3000)
         laws = []
         for t in SHARES * end_time:
             series = (2 * degrees + 1) * np.exp(-t / 2 * (degrees * (degrees + 1.0)) ** 0.75)

@@ -29,7 +29,7 @@ FISHER = torch.tensor([5.0, 2.0, 1.0], dtype=torch.float64)
 def of_scipy(*laws):
     levels = exact.midpoints(0, 1, 2000)
     moments = np.array([(law.mean(), law.std()) for law in laws]).T
-    return Law(*moments, [(law.ppf(levels), levels) for law in laws])
+    return Law(*moments, [lambda law=law: (law.ppf(levels), levels) for law in laws])
 
 
 def tilted_line():

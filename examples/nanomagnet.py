@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 
 from geomstats_wanpf import TransientWANPFSampler, plot
@@ -25,11 +26,12 @@ def fitted_magnet():
     ).fit()
 
 
-def main(folder="figures"):
+def main(folder="figures", n_frames=40):
     sampler = fitted_magnet()
     means = sampler.expectation(lambda x: x[:, 2], t=list(SPECTRAL)).value
     save(plot.snapshots(sampler, times=[0.02, 0.5, 2, 5]), folder, "nanomagnet.png")
-    plot.animation(sampler).save(Path(folder) / "nanomagnet.gif", writer="pillow", dpi=60)
+    animation = plot.animation(sampler, times=np.linspace(0, sampler.end_time, n_frames))
+    animation.save(Path(folder) / "nanomagnet.gif", writer="pillow", dpi=60)
     return compare([f"E z, t = {t:.2f}" for t in SPECTRAL], means, list(SPECTRAL.values()))
 
 

@@ -4,6 +4,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
@@ -12,6 +13,7 @@ settings.load_profile("quick")
 # Workers that each take every core slow one another down many times over.
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+    threadpool_limits(1)  # NumPy has loaded its BLAS, which no longer reads the variable.
     os.environ["OMP_NUM_THREADS"] = "1"
 
 

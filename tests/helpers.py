@@ -37,7 +37,8 @@ def solved(name):
 
 def quick_fit(space=S2, **arguments):
     """A cheap fit, for tests that do not look at accuracy."""
-    arguments.setdefault("training", Training(n_steps=10, pilot_effort=0.1))
+    effort = 0.3 if "initial" in arguments else 0.1  # In time, less would cost a second attempt.
+    arguments.setdefault("training", Training(n_steps=10, pilot_effort=effort))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return sampler_for(space, **arguments).fit()

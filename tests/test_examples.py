@@ -25,7 +25,7 @@ LIMITS = {
     "shear_start_up": 0.005,
     "tumbling_rods": 0.003,
 }
-SMALLER = {"karate": [6], "tumbling_rods": [(2,), 1.0]}
+SMALLER = {"karate": [6], "nanomagnet": [3], "tumbling_rods": [(2,), 1.0]}
 
 
 @pytest.mark.parametrize(
