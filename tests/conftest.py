@@ -24,6 +24,7 @@ FIRST_HALF = {
     "test_families",
     "test_mean_field",
     "test_packaging",
+    "test_simulate",
     "test_storage",
     "test_styles",
     "test_transient",

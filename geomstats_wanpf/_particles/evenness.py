@@ -42,8 +42,8 @@ class Evenness:
         variances, axes = torch.linalg.eigh((few - centre).T @ (few - centre) / len(few))
         axes = axes[:, -_N_AXES:] * 2**_N_BITS / (8 * variances[-1].sqrt() + 1e-300)
         cells = torch.addmm(2 ** (_N_BITS - 1) - centre @ axes, x, axes).clamp_(0, 2**_N_BITS - 1)
-        columns = self._spread.index_select(0, cells.nan_to_num_(0.0).int().flatten())
-        columns = columns.reshape(cells.shape).unbind(1)
+        spread = self._spread.index_select(0, cells.nan_to_num_(0.0).int().flatten())
+        columns = spread.reshape(cells.shape).unbind(1)
         keys = reduce(torch.bitwise_or, (column << axis for axis, column in enumerate(columns)))
         return shuffled.index_select(0, _argsort(keys.index_select(0, shuffled)))
 
