@@ -277,7 +277,8 @@ class WANPFSampler(Sampler):
         """
         at = self._conditions(t=None, parameters=parameters, n=1).detach()
         random = self._random(random_state)
-        rates, errors = rates_of(self._fitted, whole_number(k, "k"), at, random)
+        with waiting("rates", self.verbose):
+            rates, errors = rates_of(self._fitted, whole_number(k, "k"), at, random)
         return Estimate(plain(rates), plain(errors))
 
     @in_plain_modes
@@ -296,7 +297,8 @@ class WANPFSampler(Sampler):
         ConvergenceWarning
             If a branch is lost before it leaves the range, or is uncertain.
         """
-        return branches_of(self.get_params(deep=False), self._box(), at)
+        with waiting("branches", self.verbose):
+            return branches_of(self.get_params(deep=False), self._box(), at)
 
     def __dir__(self) -> list[str]:
         # Inspectors, such as scikit-learn's display in notebooks, read every listed attribute.

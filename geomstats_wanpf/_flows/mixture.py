@@ -170,12 +170,17 @@ class Mixture(nn.Module, ComponentFlow):
             poses = self.chart.restored(poses)
         return Rows(poses, spreads, trained)
 
+    def _active_layers(self, rows: Rows) -> list[Any]:
+        """A network that was never trained is the identity, and only a derivative needs it."""
+        is_needed = rows.trained.requires_grad or rows.trained[:, LOGIT.size :].any()
+        return list(self.layers) if is_needed else []
+
     def map_noise(self, component: Tensor, unit: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Map noise (G, m, dim) to points (G, m, N), and a mask of those inside their charts."""
         rows = self.rows(component, unit)
         weights = Weights(self.heads, rows.trained)
         y = z.mT.contiguous()
-        for layer in self.layers:
+        for layer in self._active_layers(rows):
             y = layer(y, weights)
         # Single precision suffices for coordinates in a chart, however narrow the law.
         x, found = self.chart.to_points(rows.poses, self.spread(y, rows.spreads).double())
@@ -196,7 +201,7 @@ class Mixture(nn.Module, ComponentFlow):
         y, spread_log_det = self.spread.inverse(u, rows.spreads)
         z = y.float()
         network_log_det = z.new_zeros(())
-        for layer in reversed(self.layers):
+        for layer in reversed(self._active_layers(rows)):
             z, layer_log_det = layer.inverse(z, weights)
             network_log_det = network_log_det + layer_log_det
         return z, link_log_det + chart_log_det + spread_log_det + network_log_det, x, u
@@ -251,6 +256,18 @@ class Mixture(nn.Module, ComponentFlow):
             squares, log_det = self.inverse(piece.repeat(count, 1)[..., None], rows)
             squares = squares.reshape(count, -1)
             yield squares, log_det.reshape(count, -1) + self.weights(places).log().T
+
+    def own_preimages(self, x: Tensor, component: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `preimages` at one place, but (n,): each point is inverted in one ``component``."""
+        parts = []
+        chunk = self.n_components * self._density_chunk(per_point=False)
+        for piece, owners in zip(x.split(chunk), component.split(chunk), strict=True):
+            groups = RowGroups.of(owners, self.n_components, rows_per_component=4)
+            points = piece[groups.grouped(torch.arange(len(piece), device=x.device))]
+            found = self.inverse(points.mT.contiguous(), self.rows(groups.component, unit))
+            parts.append(torch.stack([groups.ungrouped(values) for values in found]))
+        squares, log_det = torch.cat(parts, 1)
+        return squares, log_det + self.weights(unit)[0].log()[component]
 
     def log_terms(self, x: Tensor, unit: Tensor) -> Iterator[Tensor]:
         """Yield, for chunks of points, the log of each component's term (K, chunk) of q."""

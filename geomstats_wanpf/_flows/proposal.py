@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -29,6 +30,18 @@ def around_peaks(geometry: Geometry, peaks: Peaks, power: float = 1.0) -> Mixtur
     return gaussians_on(geometry, peaks, weights)
 
 
+@dataclass
+class Proposed:
+    """Points (n, N) of a `Proposal`, and where each came from."""
+
+    x: Tensor
+    part: Tensor
+    #: The flow's component. It is the first one for a point that the flow did not draw.
+    component: Tensor
+    #: Which points exist. The others fell outside a partial chart.
+    found: Tensor
+
+
 class Proposal:
     """A defensive mixture (Hesterberg 1995), to which the ratio of a law stays bounded.
 
@@ -46,6 +59,8 @@ class Proposal:
     #: The fewest and the most points that are drawn at a time.
     min_chunk: int = 256
     max_chunk: int = 2**15
+    #: From so many components on, one of them is much cheaper to invert than all.
+    many_components: int = 4
 
     def __init__(
         self,
@@ -73,12 +88,23 @@ class Proposal:
         peak_share = self.shares.new_tensor([0.0 if peaks is None else self.peak_share])
         self._all_shares = torch.cat([(1 - peak_share) * self.shares, peak_share])
 
-    @property
-    def log_floor(self) -> float:
-        """A lower bound on the log density. The uniform part gives one on a bounded manifold."""
-        if len(self._geometry.free):
-            return -math.inf
-        return float(self._all_shares[self._uniform_part].log()) + self._log_uniform
+    def log_floors(self, points: Proposed, unit: Tensor) -> Tensor:
+        """Cheap lower bounds (n,) on the log density, which reject most points by themselves.
+
+        They count only the uniform part, and the component that drew each point.
+        """
+        mixture = self._mixture
+        log_shares = self._all_shares.log()
+        log_uniform = self._log_uniform + self._geometry.log_reference(points.x)
+        terms = [log_shares[self._uniform_part] + log_uniform]
+        if mixture.n_components >= self.many_components and len(unit) == 1:
+            places = self._flow_places(unit)
+            squares, log_factors = mixture.own_preimages(points.x, points.component, places)
+            for log_share, scale in zip(log_shares, self._scales, strict=False):
+                terms.append(
+                    log_share + log_gaussian(squares, self._geometry.dim, scale) + log_factors
+                )
+        return torch.stack(terms).logsumexp(0)
 
     def _flow_places(self, unit: Tensor) -> Tensor:
         """The places as the flow takes them. If it was fitted at one, it has no conditions."""
@@ -86,34 +112,32 @@ class Proposal:
 
     def _draw_part(
         self, part: int, n: int, unit: Tensor, random: Random, *, even: bool
-    ) -> tuple[Tensor, Tensor]:
-        """Return n points of one part, and a mask of those that exist."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return n points of one part, their components of the flow, and which of them exist."""
         if part < self._uniform_part:
-            places = self._flow_places(unit)
             scale = self._scales[part]
-            x, _, found = self._mixture.attempt(n, places, random, scale=scale, even=even)
-        elif part == self._uniform_part or self._peaks is None:
+            return self._mixture.attempt(n, self._flow_places(unit), random, scale=scale, even=even)
+        if part == self._uniform_part or self._peaks is None:
             x = self._geometry.reference(n, random)
             found = unit.new_ones(n, dtype=torch.bool)
         else:
             x, _, found = self._peaks.attempt(n, no_conditions(unit), random, even=even)
-        return x, found
+        return x, torch.zeros_like(found, dtype=torch.long), found
 
-    def points(
-        self, n: int, unit: Tensor, random: Random, *, even: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return n points at places (1 or n, C), their parts, and a mask of those that exist.
+    def points(self, n: int, unit: Tensor, random: Random, *, even: bool = False) -> Proposed:
+        """Return n points at places (1 or n, C).
 
         If ``even``, each part and each component gets its share as exactly as it can.
         """
         parts = pick_components(self._all_shares[None], n, random, even=even)
         x = unit.new_empty(n, self._geometry.size)
+        component = torch.empty_like(parts)
         found = torch.empty_like(parts, dtype=torch.bool)
         for part in parts.unique().tolist():
             rows = (parts == part).nonzero()[:, 0]
-            places = for_rows(unit, rows)
-            x[rows], found[rows] = self._draw_part(part, len(rows), places, random, even=even)
-        return self._geometry.polish(x), parts, found
+            drawn = self._draw_part(part, len(rows), for_rows(unit, rows), random, even=even)
+            x[rows], component[rows], found[rows] = drawn
+        return Proposed(self._geometry.polish(x), parts, component, found)
 
     def _widened_log_densities(self, x: Tensor, unit: Tensor) -> Tensor:
         """The flow's log density (scales, n) at each scale of noise. One inversion serves all."""
@@ -141,17 +165,18 @@ class Proposal:
         return total.masked_fill(~total.isfinite(), math.inf), table[: len(self.default_shares)].T
 
     def _weighted_chunk(self, n: int, unit: Tensor, random: Random) -> ImportanceSample:
-        x, parts, found = self.points(n, unit, random, even=True)
+        points = self.points(n, unit, random, even=True)
+        x = points.x
         log_proposal, log_parts = self.log_densities(x, unit)
         log_law = self._equation.log_density(x, self._equation.box.from_unit(unit))
-        log_proposal = log_proposal.masked_fill(~found, math.inf)
+        log_proposal = log_proposal.masked_fill(~points.found, math.inf)
         return ImportanceSample(
             x,
             log_weights=log_law - log_proposal,
             log_law=log_law,
             log_proposal=log_proposal,
             log_parts=log_parts,
-            raw=found & (parts == 0),
+            raw=points.found & (points.part == 0),
             log_reference=self._geometry.log_reference(x),
         )
 

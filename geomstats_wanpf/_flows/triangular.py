@@ -128,10 +128,10 @@ class TriangularMap(CovarianceRoot):
             if count > n_used:
                 terms = weights.coefficients[:, block.start :, :, n_used:count].flatten(1, 2)
                 inputs = monomials_of(clipped[:, : max(1, block.start)], self.factors[n_used:count])
-                outputs = torch.baddbmm(outputs, terms, inputs)
+                outputs.baddbmm_(terms, inputs)
             n_used = count
             n_own = 2 * (block.stop - block.start)
-            means, log_scales = self.means_and_log_scales(outputs[:, :n_own])
+            means, log_scales = self.means_and_log_scales(outputs[:, :n_own].clone())
             outputs = outputs[:, n_own:]
             done.append(torch.addcmul(means, log_scales.exp(), t[:, block]))
             clipped[:, block] = done[-1].clamp(*weights.limits[:, block].split(1, 2))

@@ -104,3 +104,14 @@ def test_annealing_weighs_two_modes_that_chains_do_not_cross():
     assert abs(log_z - math.log(4 * 2 * math.pi / kappa)) < 4 * error < 0.08
     assert float(law.weights @ (law.x[:, 2] > 0).double()) == pytest.approx(0.25, abs=0.025)
     assert float(law.weights @ (1 - law.x[:, 2].abs())) == pytest.approx(1 / kappa, rel=0.07)
+
+
+@pytest.mark.parametrize("is_trained", [True, False])
+def test_the_cheap_floor_of_a_proposal_is_below_it_and_near_it(is_trained):
+    equation, random = equation_on(), Random(0)
+    mixture = bent_mixture(equation.geometry, 0, count=6, width=0.05, bend=0.08 * is_trained)
+    proposal = Proposal(equation, mixture)
+    points = proposal.points(2000, NOWHERE, random)
+    gaps = proposal.log_densities(points.x, NOWHERE)[0] - proposal.log_floors(points, NOWHERE)
+    assert gaps.min() > -1e-4
+    assert gaps.quantile(0.9) < 0.01

@@ -41,7 +41,7 @@ class Verdict:
     #: A raw draw is an outlier if p / q is below this there.
     outlier_ratio: ClassVar[float] = 1e-9
     #: The caps that default draws may take, and two numbers of `least_cap`.
-    caps: ClassVar[tuple[float, ...]] = (1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+    caps: ClassVar[tuple[float, ...]] = tuple(2 ** (k / 4) for k in range(2, 29))
     typical_distance: ClassVar[float] = 10.0
     bearable_loss: ClassVar[float] = 2.0
 

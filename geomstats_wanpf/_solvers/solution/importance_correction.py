@@ -141,14 +141,15 @@ class ImportanceCorrection(Correction):
 
         def propose(rows: Tensor) -> Candidates:
             unit = for_rows(units, rows)
-            x, _, found = proposal.points(len(rows), unit, random)
+            drawn = proposal.points(len(rows), unit, random)
+            x = drawn.x
             log_law = equation.log_density(x, for_rows(at, rows)) - for_rows(log_z, rows)
 
             def log_weights(some: Tensor) -> Tensor:
                 return log_law[some] - proposal.log_densities(x[some], for_rows(unit, some))[0]
 
-            ceilings = (log_law - proposal.log_floor).masked_fill(~found, -math.inf)
-            return Candidates(x, ceilings, log_weights)
+            ceilings = log_law - proposal.log_floors(drawn, unit)
+            return Candidates(x, ceilings.masked_fill(~drawn.found, -math.inf), log_weights)
 
         rejection = Rejection(self.log_bound, self.log_cap, is_one_law=len(at) == 1)
         above_cap = rejection.fill(points, propose, proposal.chunk(len(at) > 1), random)

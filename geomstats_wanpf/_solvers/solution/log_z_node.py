@@ -100,8 +100,9 @@ class NodeSampler:
         return LogZNode.from_weights(places, torch.cat(chunks))
 
     def _draws(self, unit: Tensor, n: int, random: Random) -> tuple[Tensor, Tensor]:
-        x, _, found = self.proposal.points(n, unit, random)
-        return x, self.proposal.log_densities(x, unit)[0].masked_fill(~found, math.inf)
+        points = self.proposal.points(n, unit, random)
+        log_proposal = self.proposal.log_densities(points.x, unit)[0]
+        return points.x, log_proposal.masked_fill(~points.found, math.inf)
 
     def _log_law(self, x: Tensor, unit: Tensor) -> Tensor:
         return self.equation.log_density(x, self.equation.box.from_unit(unit[None]))
