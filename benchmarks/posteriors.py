@@ -25,7 +25,7 @@ from .trap_problems import TRAPS, schools_density
 
 N_DRAWS = 10_000
 #: A peer is stopped at this multiple of our time.
-PATIENCE = 3
+PATIENCE = 1.5
 #: Batched HMC is timed with each of these lengths of a trajectory, and the quickest counts.
 LEAPS = (8, 24)
 
@@ -165,6 +165,16 @@ class _Unjudged:
         return np.nan
 
 
+def median_seconds(run, seeds):
+    """The median is settled once most of the seeds have been stopped."""
+    times = []
+    for seed in seeds:
+        times.append(run(seed))
+        if 2 * np.isinf(times).sum() > len(seeds):
+            return np.inf
+    return np.median(times)
+
+
 def ratio(ours, theirs):
     return f"{ours / theirs:.2f}" if theirs < np.inf else f"under {1 / PATIENCE:.2f}"
 
@@ -187,8 +197,8 @@ def race_chains(task):
         times.append((fitting, timed(sampler.sample, N_DRAWS)[1]))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     ours = np.median(np.sum(times, 1))
-    nuts = np.median([nuts_seconds(flat, seed, PATIENCE * ours) for seed in seeds])
-    hmc = np.median([hmc_seconds(flat, seed, PATIENCE * ours) for seed in seeds])
+    nuts = median_seconds(lambda seed: nuts_seconds(flat, seed, PATIENCE * ours), seeds)
+    hmc = median_seconds(lambda seed: hmc_seconds(flat, seed, PATIENCE * ours), seeds)
     fitting, drawing = np.median(times, 0)
     return (
         name,

@@ -20,6 +20,7 @@ from geomstats_wanpf._flows.initialisation.selection import ComponentSelector
 from geomstats_wanpf._flows.initialisation.start import network_width, untrained_mixture
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._flows.proposal import Proposal, around_peaks
+from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.diagnostics.importance_check import Verdict, check, shows_jump
 from geomstats_wanpf._solvers.diagnostics.importance_report import importance_report
 from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT, Report, Search
@@ -80,6 +81,10 @@ class GibbsSolver(Solver):
     cheap_weights: int = 4200
     #: ... and by this factor, at most.
     cheap_growth: int = 6
+    #: One network seldom makes up for a Gaussian q under which log p / q has this variance, ...
+    loose_variance: float = 0.35
+    #: ... at so many points of the law p. Such a flow grows before its first training.
+    n_weighing: int = 512
 
     def __init__(self, equation: Equation, context: Context) -> None:
         super().__init__(equation, context)
@@ -110,7 +115,7 @@ class GibbsSolver(Solver):
             # Training moves components, and cannot add one.
             kept = None
             exploration = self._explore(effort, earlier=earlier)
-        best = self._trained(exploration, kept or self._untrained(exploration))
+        best = self._trained(exploration, kept or self._first_mixture(exploration))
         if self._is_cut_off:
             return best
         best = self._with_tails_learnt(best, exploration)
@@ -169,23 +174,36 @@ class GibbsSolver(Solver):
         if report.rough or exploration.laws[0].resume:
             return None
         if not len(self.equation.box):
-            return self._grown(report, exploration, mixture)
+            # On a partial chart, each new component costs a Newton solve a point in every density.
+            is_loose = report.raw_error > self.context.training.tolerance / 2
+            needs_more = report.corrected or (is_loose and mixture.chart.is_global)
+            grown = self._grown(exploration, mixture) if needs_more else None
+            return None if grown is None else self._trained(exploration, grown)
         if not report.corrected:
             return None
         # Only raw draws have gradients in the parameters, so a finer grid pays.
         exploration = self._explore(effort, min_components=mixture.n_components, earlier=first.flow)
         return self._trained(exploration, self._untrained(exploration))
 
-    def _grown(
-        self, report: Report, exploration: _Exploration, mixture: Mixture
-    ) -> Solution | None:
-        """A fit of one law with more components, if they are needed and cheap."""
+    def _first_mixture(self, exploration: _Exploration) -> Mixture:
+        equation = self.equation
+        mixture = self._untrained(exploration)
+        law = exploration.laws[0]
+        is_capped = equation.budget.left < math.inf
+        is_plain = not (len(equation.box) or self.rough or law.resume or is_capped)
+        if not (is_plain and mixture.n_components == 1 and mixture.chart.is_global):
+            return mixture
+        x = law.sample.draw(self.n_weighing, Random(0, equation.device))
+        unit = exploration.grid.unit
+        log_ratios = equation.log_density(x, unit) - mixture.log_density(x, unit)
+        is_loose = log_ratios.var() > self.loose_variance
+        return (self._grown(exploration, mixture) if is_loose else None) or mixture
+
+    def _grown(self, exploration: _Exploration, mixture: Mixture) -> Mixture | None:
+        """An untrained mixture for one law with more components, if they are cheap."""
         context = self.context
         growth = min(self.cheap_growth, self.cheap_weights // mixture.trained.numel())
-        is_cheap = growth >= self.retry.growth and context.settings.n_components is None
-        # On a partial chart, each new component costs a Newton solve a point in every density.
-        is_loose = report.raw_error > context.training.tolerance / 2 and mixture.chart.is_global
-        if not (is_cheap and (report.corrected or is_loose)):
+        if growth < self.retry.growth or context.settings.n_components is not None:
             return None
         law = exploration.laws[0]
         sample = law.sample.thinned(len(law.sample), context.random)
@@ -194,8 +212,7 @@ class GibbsSolver(Solver):
             gaussians = exploration.selector.with_count(sample, mixture.n_components, None)
         gaussians = exploration.selector.grown(gaussians, sample, growth * mixture.n_components)
         width = network_width(mixture.geometry, context)
-        mixture = with_network(gaussians, sample, width, context.random)
-        return self._trained(exploration, mixture)
+        return with_network(gaussians, sample, width, context.random)
 
     def _explore(
         self,
