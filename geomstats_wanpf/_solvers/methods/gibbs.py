@@ -23,7 +23,7 @@ from geomstats_wanpf._flows.proposal import Proposal, around_peaks
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.diagnostics.importance_check import Verdict, check, shows_jump
 from geomstats_wanpf._solvers.diagnostics.importance_report import importance_report
-from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT, Report, Search
+from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT, Search
 from geomstats_wanpf._solvers.diagnostics.witness import Witness
 from geomstats_wanpf._solvers.exploration.adaptive_importance import Explored
 from geomstats_wanpf._solvers.exploration.explorer import Explorer
