@@ -27,6 +27,8 @@ class Summits:
     log_density: Tensor
     #: Which climbs were still rising by huge steps, so that they have no maximum.
     ran_away: Tensor
+    #: (W, n, N): where the climbs began, and were after each of `Ascent.waypoints` iterations.
+    waypoints: Tensor
 
 
 @dataclass
@@ -97,11 +99,22 @@ class Ascent:
     least_gain: float = 1e-4
     #: A climb with a step of this many lengths of the manifold has run away.
     runaway_step: float = 1e15
+    #: The iterations after which the places of the climbs are kept.
+    waypoints: tuple[int, ...] = (4, 8, 12, 18, 27, 40, 60)
+    #: Past this slope across the manifold, the rounding of a point shows in its log density. An
+    #: unbounded concentration then makes false summits of any height, so such points have none.
+    max_normal_slope: float = 1e14
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities (n,), and their tangent gradients."""
         values, slopes = self.equation.log_density_and_slope(x, self.at)
-        return values, self.equation.geometry.tangent(slopes.clamp(-1e100, 1e100), x)
+        geometry = self.equation.geometry
+        slopes = slopes.clamp(-1e100, 1e100)
+        tangent = geometry.tangent(slopes, x)
+        if 0 < len(geometry.free) < geometry.size:
+            is_rounded = norm(slopes - tangent)[:, 0] > self.max_normal_slope
+            values = values.masked_fill(is_rounded, -math.inf)
+        return values, tangent
 
     def climb(self, x: Tensor) -> Summits:
         """Take each point uphill until it stops gaining."""
@@ -109,8 +122,10 @@ class Ascent:
         longest = self.runaway_step * equation.geometry.length
         allowed = equation.budget.left * self.budget_share
         climbers = self._started(x)
-        summits = Summits(x.clone(), climbers.log_density[:, 0].clone(), climbers.rows < 0)
-        for _ in range(self.max_iterations):
+        summits = Summits(x.clone(), climbers.log_density[:, 0].clone(), climbers.rows < 0, x[None])
+        for iteration in range(self.max_iterations):
+            if iteration in self.waypoints:
+                summits.waypoints = torch.cat([summits.waypoints, summits.x[None]])
             goes_on = (climbers.n_calm < self.n_calm) & (climbers.radius < longest)
             if not goes_on.all():
                 climbers = climbers[goes_on[:, 0]]

@@ -61,6 +61,8 @@ class ModeSearch:
     height_gap: float = 1e-2
     #: A symmetry can make a whole ridge of summits. So many of them stand for it.
     n_on_ridge: int = 8
+    #: The climbs on whose way the bulk of a hierarchy is sought.
+    n_retraced: int = 2
     #: A summit is on a ridge if, after a push of this many deviations, ...
     push: float = 0.5
     #: ... its climb ends as high, but this many deviations away.
@@ -82,6 +84,8 @@ class ModeSearch:
         self._is_covered: Callable[[Tensor, Tensor], Tensor] | None = None
         self._ridge_heights = self.peaks.log_density
         self.n_climbs_made = 0
+        #: Points on the way of the last round's highest climbs.
+        self._waypoints = self.peaks.x
         #: The rounds in a row that have found no new heavy peak.
         self._n_idle = 0
         self._n_rounds_left = math.ceil(self.max_rounds * effort)
@@ -96,22 +100,36 @@ class ModeSearch:
         return ImportanceSample.of_reference(survey.x, survey.log_density, log_reference)
 
     def add_bulk(self, *, n_draws: int = 64, margin: float = 2.0) -> None:
-        """Count the law's first Gaussian as a peak, if it outweighs the true ones by a ``margin``.
+        """Count a Gaussian that is on no summit as a peak, if it outweighs those by a ``margin``.
 
         A hierarchical law has its summits down a funnel's neck, far from nearly all of its mass.
-        On a flat space, the coordinates are placed on a variational fit, which lies in that bulk.
-        The mean log weight of ``n_draws`` bounds its log mass from below.
+        The mean log weight of ``n_draws`` bounds a Gaussian's log mass from below.
         """
         geometry = self._geometry
-        dim = geometry.dim
-        if len(geometry.free) < geometry.size or self._equation.budget.left < n_draws:
+        if not len(geometry.free):
             return
-        x = self._random.normal(n_draws, dim)
-        height = (self._equation.log_density(x, self._at) + x.square().sum(1) / 2).mean()[None]
-        axes = eye(dim, x)[None, : self.peaks.axes.shape[1]]
-        bulk = Peaks(x.new_zeros(1, dim), height, torch.ones_like(height), axes)
-        if (bulk.log_masses(dim) > self.peaks.log_masses(dim) + margin).all():
+        found = self._bulk_candidates()
+        if not 0 < n_draws * len(found) < self._equation.budget.left:
+            return
+        index = torch.arange(len(found), device=found.x.device).repeat_interleave(n_draws)
+        x = moved(geometry, found.x[index], found.offsets(index, geometry, self._random))
+        mean_logs = self._equation.log_density(x, self._at).reshape(-1, n_draws).mean(1)
+        found = replace(found, log_density=mean_logs + geometry.dim / 2)
+        bulk = found[found.log_masses(geometry.dim).argmax()[None]]
+        if (bulk.log_masses(geometry.dim) > self.peaks.log_masses(geometry.dim) + margin).all():
             self.peaks = bulk.joined(self.peaks)
+
+    def _bulk_candidates(self) -> Peaks:
+        """On a flat space, the coordinates are placed on a variational fit, which is in the bulk.
+
+        Elsewhere, the best climbs pass it on their way, as in Pathfinder (Zhang et al. 2022).
+        """
+        dim = self._geometry.dim
+        if dim > len(self._geometry.free):
+            return self.shaped(self._waypoints)
+        origin = self.peaks.x.new_zeros(1, dim)
+        axes = eye(dim, origin)[None, : self.peaks.axes.shape[1]]
+        return Peaks(origin, origin[:, 0], 1 + origin[:, 0], axes)
 
     def accept_fit(self, is_covered: Callable[[Tensor, Tensor], Tensor], kept: Peaks) -> None:
         """Go on from the ``kept`` peaks, and from now on ignore summits that a fit of them covers.
@@ -181,6 +199,8 @@ class ModeSearch:
             return False
         self.n_climbs_made += len(starts)
         summits = self._ascent.climb(starts)
+        highest = summits.log_density.argsort()[-self.n_retraced :]
+        self._waypoints = summits.waypoints[1:, highest].flatten(0, 1)
         if may_refuse and self._rises_without_end(summits):
             raise self._equation.no_steady_law("its density keeps rising in some direction")
         is_peak = summits.log_density.isfinite() & ~summits.ran_away

@@ -86,16 +86,50 @@ class _Regression:
     def gains(self, table: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
         """The mean squared residual (C, K) that each of K new parents would remove.
 
-        The first is by a slope of the log precision, and the second by one of the mean.
+        The first is by a slope of the log precision, and the second by one of the mean. A term of
+        the score with a constant coefficient is the work of a covariance, and does not count.
         """
         precision, mean = conditional(table, self.parents)
-        residuals = self.residuals(table) * precision.rsqrt()
+        root = precision.sqrt()
+        residuals = self.residuals(table) / root
+        squares = candidates.square().T
 
         def removed(factor: Tensor) -> Tensor:
-            products = ((residuals * factor) @ candidates.T).square()
-            return products / (factor.square() @ candidates.square().T) / candidates.shape[1]
+            overlaps = (factor / root) @ squares
+            shares = overlaps / (1 / precision @ squares)
+            products = (residuals * factor) @ candidates.T - shares * (
+                residuals / root @ candidates.T
+            )
+            sizes = factor.square() @ squares - shares * overlaps
+            return products.square() / sizes / candidates.shape[1]
 
-        return removed(precision.sqrt() * (self.values - mean)), removed(precision.sqrt())
+        return removed(root * (self.values - mean)), removed(root)
+
+
+def with_smaller_scales(link: ConditionalScale, x: Tensor, *, depth: float = 4.0) -> Tensor:
+    """Move each parent that sets a scale down its neck, by up to ``depth`` of its deviations.
+
+    There the prior outweighs all else that a child depends on, so its score shows with no noise.
+    """
+    y = link.matrix @ x.T + link.shift
+    parents = y[link.parent_rows]
+    centred = parents - parents.mean(1, keepdim=True)
+    deviations = centred.std(1, keepdim=True)
+    # The change in each child's log precision that goes with one deviation of each parent.
+    effects = conditional(link.table, parents)[0].log() @ torch.linalg.pinv(centred / deviations)
+    strongest = effects.gather(0, effects.abs().argmax(0, keepdim=True)).T.clamp(-1, 1)
+    y[link.parent_rows] += depth * deviations * strongest
+    return torch.linalg.solve(link.matrix, y - link.shift).T
+
+
+def with_children_of(link: ConditionalScale, x: Tensor, originals: Tensor) -> Tensor:
+    """The points (n, N) with the parents of x, and the standardised children of ``originals``."""
+    y, old = (link.matrix @ points.T + link.shift for points in (x, originals))
+    old_precision, old_mean = conditional(link.table, old[link.parent_rows])
+    precision, mean = conditional(link.table, y[link.parent_rows])
+    gaps = old[link.child_rows] - old_mean
+    y[link.child_rows] = mean + gaps * (old_precision / precision).sqrt()
+    return torch.linalg.solve(link.matrix, y - link.shift).T
 
 
 def refitted(link: ConditionalScale, x: Tensor, scores: Tensor) -> ConditionalScale:
@@ -105,6 +139,25 @@ def refitted(link: ConditionalScale, x: Tensor, scores: Tensor) -> ConditionalSc
     regression = _Regression(y[link.parent_rows], y[link.child_rows], scores[link.child_rows])
     tensors = {**dict(link.named_buffers(recurse=False)), "table": regression.improved(link.table)}
     return ConditionalScale(**tensors, turn=link.turn)
+
+
+@dataclass(frozen=True)
+class _Family:
+    """Some parents (P,), and the regression on them of the ``others`` (C,) that are unbounded."""
+
+    parents: Tensor
+    others: Tensor
+    regression: _Regression
+    table: Tensor
+    #: (C,) each: whether the precision varies, and the share of the score that is left.
+    varies: Tensor
+    unexplained: Tensor
+    is_child: Tensor
+
+    @property
+    def explained(self) -> float:
+        """The children, each counted by the share of its score that the fit explains."""
+        return float((1 - self.unexplained[self.is_child]).sum())
 
 
 @dataclass(frozen=True)
@@ -119,6 +172,8 @@ class HierarchyFinder:
     max_parents: int = 6
     #: A parent must promise this gain in the mean log likelihood.
     least_gain: float = 0.03
+    #: It stays only if the children would lose this much of `_Family.explained` without it.
+    least_explained: float = 0.01
     #: A coordinate is a child if the deviation of its log precision is above this, ...
     least_variation: float = 0.1
     #: ... and the fit leaves no more than this share of its score unexplained.
@@ -202,27 +257,38 @@ class HierarchyFinder:
     def _family(
         self, y: Tensor, scores: Tensor, free: Tensor, first: int
     ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Add parents by forward selection. Return them, their children and the table."""
-        parents = free.new_tensor([first])
+        """Return parents, their children and the table, by forward and then backward selection."""
         candidates = y - y.mean(1, keepdim=True)
-        while True:
-            others = free[~torch.isin(free, parents)]
-            if not len(others) or not y.shape[1]:
-                return None
-            regression = _Regression(y[parents], y[others], scores[others])
-            table = self._table(regression)
-            varies = conditional(table, y[parents])[0].log().std(1) > self.least_variation
-            of_scale, of_mean = regression.gains(table, candidates)
+        if free.tolist() == [first] or not y.shape[1]:
+            return None
+        family = self._fitted(y, scores, free, free.new_tensor([first]))
+        while len(family.parents) < self.max_parents:
+            of_scale, of_mean = family.regression.gains(family.table, candidates)
             # A mean needs a parent only where the scale varies: elsewhere a covariance serves.
-            gains = (of_scale / 4 + of_mean * varies[:, None]).nan_to_num(0.0)
-            gains[torch.arange(len(others)), others] = 0
-            by_chance = 16 / y.shape[1] * regression.unexplained(table)[:, None]
-            totals = (gains - by_chance).clamp(min=0).sum(0).index_fill(0, parents, 0.0)
-            if len(parents) == self.max_parents or totals.max() < self.least_gain:
+            gains = (of_scale / 4 + of_mean * family.varies[:, None]).nan_to_num(0.0)
+            gains[torch.arange(len(family.others)), family.others] = 0
+            by_chance = 16 / y.shape[1] * family.unexplained[:, None]
+            totals = (gains - by_chance).clamp(min=0).sum(0).index_fill(0, family.parents, 0.0)
+            best = totals.argmax()[None]
+            if totals[best] < self.least_gain or torch.equal(best, family.others):
                 break
-            parents = torch.cat([parents, totals.argmax()[None]])
-        is_child = varies & (regression.unexplained(table) < self.most_unexplained)
-        return (parents, others[is_child], table[is_child]) if is_child.any() else None
+            family = self._fitted(y, scores, free, torch.cat([family.parents, best]))
+        for parent in family.parents[1:]:
+            fewer = self._fitted(y, scores, free, family.parents[family.parents != parent])
+            if fewer.explained > family.explained - self.least_explained:
+                family = fewer
+        is_child = family.is_child
+        found = (family.parents, family.others[is_child], family.table[is_child])
+        return found if is_child.any() else None
+
+    def _fitted(self, y: Tensor, scores: Tensor, free: Tensor, parents: Tensor) -> _Family:
+        others = free[~torch.isin(free, parents)]
+        regression = _Regression(y[parents], y[others], scores[others])
+        table = self._table(regression)
+        varies = conditional(table, y[parents])[0].log().std(1) > self.least_variation
+        unexplained = regression.unexplained(table)
+        is_child = varies & (unexplained < self.most_unexplained)
+        return _Family(parents, others, regression, table, varies, unexplained, is_child)
 
     def _table(self, regression: _Regression) -> Tensor:
         """Two factors for each child. Where one serves, it is split into equal halves."""

@@ -13,7 +13,12 @@ from geomstats_wanpf._context.context import Context
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._flows.conditional_scale import ConditionalScale
 from geomstats_wanpf._flows.initialisation.gaussians import FULL_DIM, responsibilities
-from geomstats_wanpf._flows.initialisation.hierarchy import HierarchyFinder, refitted
+from geomstats_wanpf._flows.initialisation.hierarchy import (
+    HierarchyFinder,
+    refitted,
+    with_children_of,
+    with_smaller_scales,
+)
 from geomstats_wanpf._flows.initialisation.links import shift_from_scores
 from geomstats_wanpf._flows.initialisation.monomials import (
     MonomialSearch,
@@ -191,7 +196,13 @@ class TransportFit:
             return [None]
         x = self._chains.points.x[0]
         slopes = self._chains.points.slopes[0]
-        scale = HierarchyFinder(self._geometry, self._random).from_scores(x, slopes)
+        finder = HierarchyFinder(self._geometry, self._random)
+        scale = finder.from_scores(x, slopes)
+        if scale is not None:
+            # The children stay where they are, so that none of them can pass for their parent.
+            few = slice(finder.n_scored // 2)
+            deep = with_smaller_scales(scale, x[few])
+            scale = finder.from_scores(*self._joined(x[few], slopes[few], deep)) or scale
         shift = shift_from_scores(self._geometry, x, slopes)
         return [shift] if scale is None else [shift, scale]
 
@@ -218,7 +229,9 @@ class TransportFit:
         link = latest.turn
         if isinstance(link, ConditionalScale):
             few = slice(None, None, len(points) // self.min_chains)
-            link = refitted(link, points.x[0, few], points.slopes[0, few])
+            x = points.x[0, few]
+            deep = with_children_of(link, with_smaller_scales(link, x), x)
+            link = refitted(link, *self._joined(x, points.slopes[0, few], deep))
         fit, data = in_charts(latest, link, points.x, points.slopes)
         if self._axes is None:
             self._axes = ordered_axes(fit, data)
@@ -244,6 +257,13 @@ class TransportFit:
             space = self._chains.space(fit.with_spread(shape, weights.packed()[:, None]))
             weights.quantiles[0, index] = self._marginal_quantiles(space, index)
         return fit.with_spread(shape, weights.packed()[:, None])
+
+    def _joined(self, x: Tensor, slopes: Tensor, more: Tensor) -> tuple[Tensor, Tensor]:
+        """Add ``more`` points to points (n, N) whose scores are known, where the law exists."""
+        more = self._geometry.retract(more)
+        log_law, more_slopes = self._equation.log_density_and_slope(more, self._unit)
+        exists = log_law.isfinite()
+        return torch.cat([x, more[exists]]), torch.cat([slopes, more_slopes[exists]])
 
     def _marginal_quantiles(self, space: NoiseSpace, index: int) -> Tensor:
         """Those of one coordinate of the noise under the law, by importance sampling at each node.

@@ -31,6 +31,7 @@ from geomstats_wanpf._solvers.diagnostics.mixing import (
     with_tuned_step,
 )
 from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT, Report
+from geomstats_wanpf._solvers.exploration.transport import TransportFit
 from geomstats_wanpf._solvers.solution.chain_correction import ChainCorrection, WeightedAttempts
 from geomstats_wanpf._solvers.solution.normalizer import Normalizer
 from geomstats_wanpf._solvers.solution.solution import Solution
@@ -100,11 +101,15 @@ class AutoregressiveSolver(ChainSolver):
     close_share: float = 0.1
 
     def applies(self) -> bool:
-        """If the sites are many; or few, but turn together, which Gaussians would have to tile."""
+        """If the sites are many; or few, but turn together, which Gaussians would have to tile.
+
+        Sites that depend on unbounded coordinates, as in a hierarchy, suit a transport map better.
+        """
         equation = self.equation
         if not (equation.is_gibbs and self._is_possible and self._has_sites):
             return False
-        if equation.geometry.dim > self.small_dim:
+        is_hierarchy = len(equation.geometry.free) > 0 and TransportFit.suits(equation)
+        if equation.geometry.dim > self.small_dim and not is_hierarchy:
             return True
         with suppress(BudgetSpent):
             force = partial(slope_of_law, equation)
