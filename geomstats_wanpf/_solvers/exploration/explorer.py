@@ -31,8 +31,10 @@ class Explorer:
     #: Transport maps serve if their divergence is below this times the dimension. The more
     #: dimensions, the less likely it is that a mixture of Gaussians would do better.
     divergence_per_dim: float = 0.015
-    #: If one mode's map is this many times worse than that, the others get none.
-    hopeless_factor: float = 3.0
+    #: The most times that they are fitted, with ever more modes.
+    max_transports: int = 3
+    #: If they are poor, the search climbs from so many of the points that they fit worst.
+    n_oddest: int = 32
     #: None is tried if one Gaussian has this effective share of the draws around it.
     close_share: float = 0.6
     #: They may leave out peaks that hold less than this share of the law.
@@ -107,20 +109,25 @@ class Explorer:
         search.add_bulk()
         heights = search.peaks.log_density
         starts = search.peaks[(heights - heights[:1]).abs() < search.height_gap]
-        while len(starts) and max(len(starts), len(search.heavy_peaks)) <= TransportFit.max_modes:
+        for _ in range(self.max_transports):
+            if (
+                not len(starts)
+                or max(len(starts), len(search.heavy_peaks)) > TransportFit.max_modes
+            ):
+                break
             gaussians = gaussians_on(equation.geometry, starts, torch.ones_like(starts.widths))
             transport = TransportFit(equation, self._unit, self._context, gaussians)
             fit = transport.run()
             draws = self._importance.draw(fit, starts, power=1.0)
             coverage = replace(self._importance.coverage(draws), negligible_weight=self.light_peak)
             search.accept_fit(partial(coverage.covers, fit), starts)
+            if transport.divergence > self._good_divergence:
+                search.add_climbs(transport.oddest_points(self.n_oddest))
             missed = coverage.missed_peaks(fit, search.until_settled().other_than(starts))
             if not len(missed) or self._lacking_share(fit, missed) < self.light_peak:
                 found = self._importance.weighed(fit, draws, survey, search.peaks)
                 found = replace(found, divergence=transport.divergence, resume=transport.resumed)
                 return None if found.rough else found
-            if transport.divergence > self.hopeless_factor * self._good_divergence:
-                break
             starts = starts.joined(missed)
         return None
 

@@ -68,6 +68,8 @@ class ModeChains:
     n_leapfrog: int = 3
     #: A draw whose log weight is this far below the usual one has missed the law.
     floor_depth: float = 5.0
+    #: Chains are kept to their own modes, unless this share strays. The modes are then not apart.
+    most_strays: float = 0.2
     #: Draws in the tails join the training set, as this share of the chains.
     tail_share: float = 0.5
     #: In those, the noise of coordinate j has the scale ``tail_scale`` with the chance n_wide / j,
@@ -110,8 +112,13 @@ class ModeChains:
         points = self.points.repeated(m)
         draws = self._drawn(space, m)
         log_weights = (draws.log_law - space.log_flow(draws.x)).nan_to_num(-math.inf, -math.inf)
-        gains = log_weights - (points.log_law - space.log_flow(points.x))
-        is_taken = (self._random.uniform(*gains.shape).log() < gains) | points.log_law.isinf()
+        usual = log_weights.median(1, keepdim=True).values
+        is_stray = self._in_other_modes(fit, draws.x, log_weights, usual)
+        log_weights = torch.where(is_stray, usual, log_weights)
+        at_chains = points.log_law - space.log_flow(points.x)
+        is_lost = points.log_law.isinf() | self._in_other_modes(fit, points.x, at_chains, usual)
+        is_taken = self._random.uniform(*at_chains.shape).log() < log_weights - at_chains
+        is_taken = (is_taken | is_lost) & ~is_stray
         self.points = points.updated(draws, is_taken)
         if is_taken.double().mean() < self.good_acceptance:
             hmc = space.hmc(self._random)
@@ -119,20 +126,44 @@ class ModeChains:
             chains = hmc.adapt(chains, n_steps=1, n_leapfrog=self.n_leapfrog)
             self._step_size = float(chains.step_size[0])
             ends = ModePoints.at(space, space.points(chains.x))
-            self.points = self.points.updated(ends, ends.log_law.isfinite())
-        floor = log_weights.median(1, keepdim=True).values - self.floor_depth
-        log_weights = log_weights.maximum(floor)
+            has_left = self._in_other_modes(
+                fit, ends.x, ends.log_law - space.log_flow(ends.x), usual
+            )
+            self.points = self.points.updated(ends, ends.log_law.isfinite() & ~has_left)
+        log_weights = log_weights.maximum(usual - self.floor_depth)
         return Trial(fit, log_weights.mean(1), log_weights.var(1))
 
+    def _in_other_modes(
+        self, fit: Mixture, x: Tensor, log_weights: Tensor, usual: Tensor
+    ) -> Tensor:
+        """Which points (K, m, N) another component explains better than their own.
+
+        Only those are tried whose ``log_weights`` stand out from the ``usual`` ones (K, 1), which
+        are about the modes' log masses.
+        """
+        stands_out = (log_weights > usual + self.notable_miss) & (self._n_modes > 1)
+        if not stands_out.any():
+            return stands_out
+        weighted = fit.replaced(roots=usual.softmax(0).sqrt())
+        owners = responsibilities(weighted, x[stands_out]).argmax(0)
+        is_stray = stands_out.masked_scatter(stands_out, owners != stands_out.nonzero()[:, 0])
+        return is_stray & (is_stray.double().mean(1, keepdim=True) < self.most_strays)
+
+    def oddest(self, fit: Mixture, n: int) -> Tensor:
+        """The n points (n, N) of each mode's chains at which the law most exceeds the fit."""
+        gaps = self.points.log_law - self.space(fit).log_flow(self.points.x)
+        return self.points.taken(gaps.nan_to_num(-math.inf).topk(n).indices).x.flatten(0, 1)
+
     def divergence(self, trial: Trial) -> float:
-        """KL(p || q) + KL(q || p) in the worst mode, by the present chains.
+        """KL(p || q) + KL(q || p) by the present chains. Modes count by their masses' roots.
 
         Near the law that is the variance of log p / q, which the draws measure with far less noise.
         """
         at_chains = self.points.log_law - self.space(trial.fit).log_flow(self.points.x)
         both_ways = at_chains.mean(1) - trial.evidence_bound
         noise = (2 * trial.variance / len(self.points)).sqrt()
-        return float((both_ways - 2 * noise).maximum(trial.variance).nan_to_num(math.inf).max())
+        by_mode = (both_ways - 2 * noise).maximum(trial.variance)
+        return float(((trial.evidence_bound / 2).softmax(0) @ by_mode).nan_to_num(math.inf))
 
     def remember(self, fit: Mixture, x: Tensor) -> None:
         """Keep points (n, N) in the training set, each for the mode that it lies in."""

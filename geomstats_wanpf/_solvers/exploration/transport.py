@@ -140,6 +140,10 @@ class TransportFit:
             return n_stalls >= (2 if has_neck else 1)
         return n_stalls > 0 or divergence < self.triangular_goal
 
+    def oddest_points(self, n: int) -> Tensor:
+        """Points at which the law most exceeds the fit. Chains there may have met another mode."""
+        return self._chains.oddest(self._best.fit, math.ceil(n / self._n_modes))
+
     def resumed(self, lacking: Tensor) -> Mixture:
         """Train on, with points (n, N) of the law that the last fit has proved to lack."""
         self._chains.remember(self._best.fit, lacking)
