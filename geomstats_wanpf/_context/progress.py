@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 _WAITING: ContextVar[Any] = ContextVar("waiting", default=None)
 #: A call shows no bar until it has taken this many seconds.
 PATIENCE = 1.0
+_FIT_BAR = "{desc}: {n} steps of training, {elapsed}{postfix}"
 
 
 def _is_shown(verbose: bool | None) -> bool:
@@ -58,7 +59,7 @@ class Progress:
         #: The solution that is kept if the fit is cut short.
         self.best: Any = None
         self._best_is_checked = False
-        self._bar = tqdm(unit="step", leave=False) if _is_shown(verbose) else None
+        self._bar = tqdm(bar_format=_FIT_BAR, leave=False) if _is_shown(verbose) else None
 
     @property
     def history(self) -> dict[str, np.ndarray]:
@@ -70,7 +71,7 @@ class Progress:
 
     def stage(self, name: str) -> None:
         if self._bar is not None:
-            self._bar.set_description(name)
+            self._bar.set_description_str(name)
 
     def tick(self) -> None:
         """Refresh the bar's clock, during work that is no training step."""

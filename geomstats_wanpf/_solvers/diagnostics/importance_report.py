@@ -27,7 +27,7 @@ _HEAVY = (
     "correction cannot make that up. Raise n_components or pilot_effort in Training{}."
 )
 _MISSED = (
-    "Draws do not reach at least {:.1%} of the law, in a neck, a tail or a mode near {}. Raise "
+    "Draws miss {:.1%} of the law or more, in a neck, a tail or a mode near {}. Raise "
     "n_components or pilot_effort in Training{}, or write the law in coordinates that even it out."
 )
 _EDGE = (

@@ -70,6 +70,9 @@ class Witness:
     #: The draws that set the scales of the chains, and their first step in those.
     n_measuring: int = 2048
     first_step: float = 0.4
+    #: Chains enter a neck slowly, so what they find counts this many times. On hierarchies whose
+    #: necks were left closed on purpose, the truth was 15 to 80 times what they found.
+    shortfall: float = 10.0
     #: A share of the law below this is not pursued.
     least_share: float = 1e-4
     #: Under a cap on evaluations, the share of what is left for the climbs, and for the chains.
@@ -132,7 +135,7 @@ class Witness:
         seeds = order[: max(n_seeds, self.min_seeds)]
         if draws.weights[seeds].sum() > self.least_share and self.equation.has_force:
             further, found = self._pursued(mixture, shares, draws, seeds)
-            missed += further
+            missed += self.shortfall * further
             points = torch.cat(
                 [found[self.random.permutation(len(found))[: self.n_points]], points]
             )
