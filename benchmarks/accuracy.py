@@ -7,6 +7,7 @@ import sys
 import numpy as np
 
 from .brought_problems import BROUGHT, DATA_VARIABLE
+from .hierarchy_problems import HIERARCHIES
 from .mean_field_problems import MEAN_FIELDS, MEAN_FIELDS_IN_TIME
 from .moving_problems import FAMILIES, TRANSIENT
 from .open_problems import OPEN
@@ -24,7 +25,7 @@ EVERY_GROUP = {
     "H-time": MEAN_FIELDS_IN_TIME,
     "I": TRAPS,
     "phases": PHASES,
-    "posteriors": POSTERIORS,
+    "posteriors": {**POSTERIORS, **HIERARCHIES},
     "time": TRANSIENT,
     "families": FAMILIES,
 }

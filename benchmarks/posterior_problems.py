@@ -24,7 +24,7 @@ from .exact import Law, midpoints
 from .steady_problems import Problem, columns, unit_vectors
 
 
-def _by_weights(space, log_density, observe, weigh):
+def by_weights(space, log_density, observe, weigh):
     """``weigh`` returns observables at some points, and log weights whose mean is Z."""
     weigh = cache(weigh)
     return Problem(
@@ -142,7 +142,7 @@ def counts():
     def observe(x):
         return columns(np.exp(x[:, :2]), x[:, 2:])
 
-    return _by_weights(Euclidean(13), counts_density(torch), observe, weigh)
+    return by_weights(Euclidean(13), counts_density(torch), observe, weigh)
 
 
 def poses_from(xp, parts):
@@ -230,7 +230,7 @@ def pose_loop(n, k=2):
         return np.vstack(values), np.concatenate(logs) + np.linalg.slogdet(root)[1]
 
     space = NFoldManifold(SpecialEuclidean(k), n)
-    return _by_weights(space, loop_density(torch, n, k), observe, weigh)
+    return by_weights(space, loop_density(torch, n, k), observe, weigh)
 
 
 @cache
@@ -290,7 +290,7 @@ def principal_axes(p):
         logs = axes_density(np, p)(x) + log_volume - proposal.logpdf(entries) + p * np.log(2)
         return observe(x * rng.choice([-1, 1], size=(len(x), 1, p))), logs
 
-    return _by_weights(Stiefel(13, p), axes_density(torch, p), observe, weigh)
+    return by_weights(Stiefel(13, p), axes_density(torch, p), observe, weigh)
 
 
 def wine_scale(n=8):
@@ -335,7 +335,7 @@ def four_peaks():
     def log_density(x):
         return (x @ slopes.T + heights - torch.tensor(kappas)).logsumexp(1)
 
-    return _by_weights(Hypersphere(5), log_density, observe, weigh)
+    return by_weights(Hypersphere(5), log_density, observe, weigh)
 
 
 POSTERIORS = {

@@ -6,7 +6,7 @@ import torch
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.spd_matrices import SPDMatrices
 
-from benchmarks import posterior_problems
+from benchmarks import hierarchy_problems, posterior_problems
 from benchmarks.random_problems import random_problem
 from geomstats_wanpf import load
 from geomstats_wanpf._api.problem import read_space
@@ -42,6 +42,13 @@ def test_a_hierarchy_with_a_shelf_in_its_neck_is_drawn_and_saved(tmp_path):
     for exact in (False, None):
         ours, theirs = (s.sample(50, exact=exact, random_state=1) for s in (sampler, loaded))
         assert np.array_equal(ours, theirs)
+
+
+def test_directions_around_a_mean_whose_concentration_is_unknown():
+    problem = hierarchy_problems.sites(8)
+    sampler = sampler_for(problem.space, **problem.arguments).fit()
+    assert problem.law.error(problem.observe(np.asarray(sampler.sample(30_000)))) < 0.025
+    assert sampler.log_normalizer_ == pytest.approx(problem.log_z(), abs=0.015)
 
 
 def test_a_covariance_in_large_units_is_not_refused():

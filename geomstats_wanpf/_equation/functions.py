@@ -248,7 +248,7 @@ class PointFunction:
             "begin them near the law, with start or initial."
             if self._wall is None
             else f"Where the density is zero, return {self._wall}: for instance, clamp the "
-            "argument of a logarithm at 0."
+            "argument of a logarithm at 0. A scale fits better on PositiveReals()."
         )
         raise ValueError(f"{self.role} {what} (NaN or infinite) at {where}. {mend}")
 

@@ -44,7 +44,8 @@ def _reason(space: Any) -> str | None:
     if "Manifold" not in names:
         return (
             "it has no adapter, and is neither a Geomstats manifold nor an Embedding. Pass an "
-            "instance such as Hypersphere(dim=2), or use from_constraint or register"
+            "instance such as Hypersphere(dim=2), a ProductManifold of several, or use "
+            "from_constraint or register"
         )
     if "Stiefel" in names and space.n == space.p:
         return f"it is disconnected, with two components. Use SpecialOrthogonal({space.n})"

@@ -23,14 +23,12 @@ class Retry:
         """No error is hopeless for a flow that was resumed: a new one starts nearer to the law."""
         share = 1.0 if report.effective_share is None else report.effective_share
         is_near = report.error < self.hopeless_error and share > self.hopeless_share
-        return (is_near or was_resumed) and self._is_affordable(context)
+        return (is_near or was_resumed) and self.is_affordable(context)
 
     def could_repair(self, report: Report, context: Context) -> bool:
         """Adding what a fit has missed helps only if it follows the rest of the law."""
-        return (report.effective_share or 0.0) > self.hopeless_share and self._is_affordable(
-            context
-        )
+        return (report.effective_share or 0.0) > self.hopeless_share and self.is_affordable(context)
 
-    def _is_affordable(self, context: Context) -> bool:
+    def is_affordable(self, context: Context) -> bool:
         budget = context.budget
         return budget.left > self.effort * budget.n_evaluations and context.steps_left > 0

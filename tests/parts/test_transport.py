@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from geomstats_wanpf._flows.initialisation.gaussians import gaussians_at
+from geomstats_wanpf._flows.initialisation.hierarchy import HierarchyFinder
 from geomstats_wanpf._flows.initialisation.links import shift_from_scores
 from geomstats_wanpf._flows.initialisation.monomials import (
     MonomialSearch,
@@ -17,6 +18,7 @@ from geomstats_wanpf._flows.initialisation.triangular import Conditioners
 from geomstats_wanpf._flows.quantile_map import KNOTS, QuantileMap, quantiles_of
 from geomstats_wanpf._flows.triangular import TriangularMap, TriangularWeights
 from geomstats_wanpf._random import Random
+from geomstats_wanpf._solvers.exploration.mode_chains import ModeChains
 from geomstats_wanpf._solvers.solution.refinement import refine
 
 from .tools import NOWHERE, flat_equation, poses
@@ -67,6 +69,40 @@ def test_regression_on_scores_finds_a_bend_and_a_funnel():
         shape = MonomialSearch().grown(basis, found.standard, 20)
     # Moments of so few points would leave errors of 0.05.
     assert (found.standard.points[0] - z).square().mean().sqrt() < 0.005
+
+
+def test_only_the_scale_is_a_parent_of_effects_that_the_data_couple():
+    """A child that passed for a parent would keep its funnel."""
+    coupling = torch.eye(6).double() + 0.5
+
+    def log_density(x):
+        effects, log_scale = x[:, :6], x[:, 6]
+        prior = effects.square().sum(1) * (-2 * log_scale).exp() / 2 + 6 * log_scale
+        return -prior - log_scale**2 / 2 - (effects @ coupling * effects).sum(1) / 8
+
+    equation, random = flat_equation(7, log_density), Random(0)
+    x = random.normal(256, 7)
+    x[:, :6] *= x[:, 6:].exp().clamp(max=1.5)
+    scores = equation.log_density_and_slope(x, NOWHERE)[1]
+    link = HierarchyFinder(equation.geometry, random).from_scores(x, scores)
+    assert link.parent_rows.tolist() == [6] and len(link.child_rows) == 6
+
+
+def test_chains_keep_to_a_wide_mode_that_has_a_narrow_one_inside():
+    centres = torch.tensor([[0.0] * 4, [0.5] * 4]).double()
+    widths = torch.tensor([1.0, 0.3]).double()
+
+    def log_density(x):
+        squares = ((x[:, None] - centres) / widths[:, None]).square().sum(2)
+        return (-squares / 2 - 4 * widths.log()).logsumexp(1)
+
+    equation = flat_equation(4, log_density)
+    fit = gaussians_at(equation.geometry, centres, widths, torch.full_like(widths, 0.5))
+    chains = ModeChains(equation, NOWHERE, fit, 1000, Random(0))
+    for _ in range(4):
+        chains.advance(fit, 1000)
+    # Free chains would put half of their points there.
+    assert ((chains.points.x[0] - centres[1]).norm(dim=1) < 0.8).double().mean() < 0.05
 
 
 def test_a_position_follows_its_heading_exactly():

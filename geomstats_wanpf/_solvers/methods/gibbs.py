@@ -141,7 +141,7 @@ class GibbsSolver(Solver):
         law = exploration.laws[0]
         for _ in range(self.max_repairs):
             is_dear = best.cost > self.cheap_cost or self._missed > self.slight_miss
-            if not (law.resume and is_dear and self.retry.could_repair(best.report, self.context)):
+            if not (law.resume and is_dear and self.retry.is_affordable(self.context)):
                 break
             self.context.progress.stage("training")
             law = replace(law, fit=law.resume(torch.cat([self._heavy_draws[-1], self._unreached])))
