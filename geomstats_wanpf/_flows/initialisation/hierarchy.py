@@ -86,24 +86,33 @@ class _Regression:
     def gains(self, table: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
         """The mean squared residual (C, K) that each of K new parents would remove.
 
-        The first is by a slope of the log precision, and the second by one of the mean. A term of
-        the score with a constant coefficient is the work of a covariance, and does not count.
+        The first is by a slope of the log precision, and the second by one of the mean. Each counts
+        only what is left beside two other terms: a change of the child's own precision, and the
+        candidate with a constant coefficient in the score, which is the work of a covariance.
         """
         precision, mean = conditional(table, self.parents)
         root = precision.sqrt()
+        standard = root * (self.values - mean)
+        own = torch.nn.functional.normalize(standard, dim=1, eps=1e-300)
         residuals = self.residuals(table) / root
+        residuals = residuals - own * (own * residuals).sum(1, keepdim=True)
         squares = candidates.square().T
+        # A coordinate that fits very badly, as a parent itself does, must not outvote the others.
+        totals = residuals.square().sum(1, keepdim=True).clamp(min=candidates.shape[1])
+
+        def inner(a: Tensor, b: Tensor) -> Tensor:
+            """That (C, K) of a and b, each times a candidate, less their parts along ``own``."""
+            return (a * b) @ squares - ((a * own) @ candidates.T) * ((b * own) @ candidates.T)
 
         def removed(factor: Tensor) -> Tensor:
-            overlaps = (factor / root) @ squares
-            shares = overlaps / (1 / precision @ squares)
-            products = (residuals * factor) @ candidates.T - shares * (
-                residuals / root @ candidates.T
-            )
-            sizes = factor.square() @ squares - shares * overlaps
-            return products.square() / sizes / candidates.shape[1]
+            overlaps = inner(factor, 1 / root)
+            shares = overlaps / inner(1 / root, 1 / root)
+            products = (residuals * factor) @ candidates.T
+            products = products - shares * (residuals / root @ candidates.T)
+            sizes = inner(factor, factor) - shares * overlaps
+            return products.square() / sizes / totals
 
-        return removed(root * (self.values - mean)), removed(root)
+        return removed(standard), removed(root)
 
 
 def with_smaller_scales(link: ConditionalScale, x: Tensor, *, depth: float = 4.0) -> Tensor:

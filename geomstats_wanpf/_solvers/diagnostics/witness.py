@@ -135,7 +135,7 @@ class Witness:
         seeds = order[: max(n_seeds, self.min_seeds)]
         if draws.weights[seeds].sum() > self.least_share and self.equation.has_force:
             further, found = self._pursued(mixture, shares, draws, seeds)
-            missed += self.shortfall * further
+            missed = max(missed, self.shortfall * further)
             points = torch.cat(
                 [found[self.random.permutation(len(found))[: self.n_points]], points]
             )

@@ -166,6 +166,7 @@ class Locator:
     def _iterate(self) -> bool:
         """Take rounds until they settle. Return whether the scales stay bounded."""
         n_calm = 0
+        was_reset = False
         scales = []
         for _ in range(self.max_rounds):
             update = None if self._meets_wall else self._by_gradients()
@@ -178,7 +179,13 @@ class Locator:
                 self._apply(ascent)
                 update = update.then(ascent)
             if self._has_run_away():
-                return False
+                if was_reset or not self._coordinates.matrix.abs().max() < self.max_scale:
+                    return False
+                # Rounds far from the law can skew the axes too. A flat direction will do so again.
+                was_reset = True
+                scales_now = norm(self._coordinates.matrix)[:, 0]
+                self._coordinates.place(self._coordinates.centre, scales_now.diag())
+                continue
             n_calm = n_calm + 1 if self._is_calm(update) else 0
             if n_calm == (self.n_calm_by_weights if by_weights else self.n_calm_by_gradients):
                 return True
