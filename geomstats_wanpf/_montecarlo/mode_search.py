@@ -257,6 +257,11 @@ class ModeSearch:
         rows = rows[log_density[rows].argsort(descending=True)[: max(n_shaped, not len(known))]]
         return self._shapes(x[rows], log_density[rows])
 
+    def heaviest_with_twins(self) -> Peaks:
+        """The heaviest peak, and those that are as high."""
+        heights = self.peaks.log_density
+        return self.peaks[self._are_level(heights, heights[:1]).any(1)]
+
     def _are_level(self, heights: Tensor, others: Tensor) -> Tensor:
         return (heights[:, None] - others).abs() < self.height_gap
 

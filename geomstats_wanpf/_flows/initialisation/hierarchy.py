@@ -104,11 +104,13 @@ class _Regression:
             """That (C, K) of a and b, each times a candidate, less their parts along ``own``."""
             return (a * b) @ squares - ((a * own) @ candidates.T) * ((b * own) @ candidates.T)
 
+        constant_sizes = inner(1 / root, 1 / root)
+        constant_products = residuals / root @ candidates.T
+
         def removed(factor: Tensor) -> Tensor:
             overlaps = inner(factor, 1 / root)
-            shares = overlaps / inner(1 / root, 1 / root)
-            products = (residuals * factor) @ candidates.T
-            products = products - shares * (residuals / root @ candidates.T)
+            shares = overlaps / constant_sizes
+            products = (residuals * factor) @ candidates.T - shares * constant_products
             sizes = inner(factor, factor) - shares * overlaps
             return products.square() / sizes / totals
 

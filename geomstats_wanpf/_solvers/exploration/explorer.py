@@ -107,8 +107,7 @@ class Explorer:
         if not self._may_transport or equation.has_walls:
             return None
         search.add_bulk()
-        heights = search.peaks.log_density
-        starts = search.peaks[(heights - heights[:1]).abs() < search.height_gap]
+        starts = search.heaviest_with_twins()
         for _ in range(self.max_transports):
             if (
                 not len(starts)

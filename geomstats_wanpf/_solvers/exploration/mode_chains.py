@@ -30,6 +30,10 @@ class ModePoints:
     def __len__(self) -> int:
         return self.x.shape[1]
 
+    def log_weights(self, space: NoiseSpace) -> Tensor:
+        """Return log p / q (K, m), where q is the component of each point's own mode."""
+        return self.log_law - space.log_flow(self.x)
+
     def repeated(self, m: int) -> ModePoints:
         index = torch.arange(m, device=self.x.device) % len(self)
         return ModePoints(*(column[:, index] for column in vars(self).values()))
@@ -111,11 +115,11 @@ class ModeChains:
         space = self.space(fit)
         points = self.points.repeated(m)
         draws = self._drawn(space, m)
-        log_weights = (draws.log_law - space.log_flow(draws.x)).nan_to_num(-math.inf, -math.inf)
+        log_weights = draws.log_weights(space).nan_to_num(-math.inf, -math.inf)
         usual = log_weights.median(1, keepdim=True).values
         is_stray = self._in_other_modes(fit, draws.x, log_weights, usual)
         log_weights = torch.where(is_stray, usual, log_weights)
-        at_chains = points.log_law - space.log_flow(points.x)
+        at_chains = points.log_weights(space)
         is_lost = points.log_law.isinf() | self._in_other_modes(fit, points.x, at_chains, usual)
         is_taken = self._random.uniform(*at_chains.shape).log() < log_weights - at_chains
         is_taken = (is_taken | is_lost) & ~is_stray
@@ -126,9 +130,7 @@ class ModeChains:
             chains = hmc.adapt(chains, n_steps=1, n_leapfrog=self.n_leapfrog)
             self._step_size = float(chains.step_size[0])
             ends = ModePoints.at(space, space.points(chains.x))
-            has_left = self._in_other_modes(
-                fit, ends.x, ends.log_law - space.log_flow(ends.x), usual
-            )
+            has_left = self._in_other_modes(fit, ends.x, ends.log_weights(space), usual)
             self.points = self.points.updated(ends, ends.log_law.isfinite() & ~has_left)
         log_weights = log_weights.maximum(usual - self.floor_depth)
         return Trial(fit, log_weights.mean(1), log_weights.var(1))
@@ -151,7 +153,7 @@ class ModeChains:
 
     def oddest(self, fit: Mixture, n: int) -> Tensor:
         """The n points (n, N) of each mode's chains at which the law most exceeds the fit."""
-        gaps = self.points.log_law - self.space(fit).log_flow(self.points.x)
+        gaps = self.points.log_weights(self.space(fit))
         return self.points.taken(gaps.nan_to_num(-math.inf).topk(n).indices).x.flatten(0, 1)
 
     def divergence(self, trial: Trial) -> float:
@@ -159,7 +161,7 @@ class ModeChains:
 
         Near the law that is the variance of log p / q, which the draws measure with far less noise.
         """
-        at_chains = self.points.log_law - self.space(trial.fit).log_flow(self.points.x)
+        at_chains = self.points.log_weights(self.space(trial.fit))
         both_ways = at_chains.mean(1) - trial.evidence_bound
         noise = (2 * trial.variance / len(self.points)).sqrt()
         by_mode = (both_ways - 2 * noise).maximum(trial.variance)
@@ -187,7 +189,7 @@ class ModeChains:
         is_wide = self._random.uniform(*z.shape) < self.n_wide / ranks
         z = torch.where(is_wide, self.tail_scale * z, z).clamp(-self.tail_reach, self.tail_reach)
         draws = ModePoints.at(space, space.points(z))
-        log_weights = draws.log_law - space.log_flow(draws.x) - best.evidence_bound[:, None]
+        log_weights = draws.log_weights(space) - best.evidence_bound[:, None]
         log_weights = log_weights.nan_to_num(-math.inf)
         misses = log_weights.abs() > self.notable_miss
         self.tails_are_known = bool(misses.double().mean() < self.missing_share)
