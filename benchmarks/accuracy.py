@@ -13,6 +13,7 @@ from .moving_problems import FAMILIES, TRANSIENT
 from .open_problems import OPEN
 from .phase_problems import PHASES
 from .posterior_problems import POSTERIORS
+from .printed_problems import PRINTED, PRINTED_IN_TIME
 from .steady_problems import GROUPS, LIMITS, Problem
 from .tools import fit, header, in_processes, row, timed
 from .trap_problems import MAY_WARN, TRAPS
@@ -24,6 +25,8 @@ EVERY_GROUP = {
     "H": MEAN_FIELDS,
     "H-time": MEAN_FIELDS_IN_TIME,
     "I": TRAPS,
+    "J": PRINTED,
+    "J-time": PRINTED_IN_TIME,
     "phases": PHASES,
     "posteriors": {**POSTERIORS, **HIERARCHIES},
     "time": TRANSIENT,

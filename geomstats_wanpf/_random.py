@@ -120,7 +120,7 @@ class SobolNormals:
     max_size: int = 32
 
     def __init__(self, size: int, n_points: int, random: Random) -> None:
-        self._size = size
+        self.size = size
         self.n_points = n_points
         self._random = random
         self._points = None
@@ -131,8 +131,8 @@ class SobolNormals:
     def draw(self, n_rows: int) -> Tensor:
         """Return ``(n_rows, n_points, size)``; the rows are independent."""
         if self._points is None:
-            return self._random.normal(n_rows, self.n_points, self._size, dtype=torch.float32)
-        shift = self._random.uniform(n_rows, 1, self._size, dtype=torch.float32)
+            return self._random.normal(n_rows, self.n_points, self.size, dtype=torch.float32)
+        shift = self._random.uniform(n_rows, 1, self.size, dtype=torch.float32)
         levels = (2 * (self._points + shift).frac() - 1).clamp(-1 + 2e-7, 1 - 2e-7)
         return math.sqrt(2) * torch.erfinv(levels)
 

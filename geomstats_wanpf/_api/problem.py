@@ -12,7 +12,7 @@ from geomstats_wanpf._api.memory import FitMemory
 from geomstats_wanpf._checks import positive_number
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._context.settings import Training
-from geomstats_wanpf._equation.building import build_equation, why_not_gibbs
+from geomstats_wanpf._equation.building import build_equation, why_not_gibbs, with_rotation
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._geometry.coordinates import Coordinates
@@ -23,9 +23,6 @@ from geomstats_wanpf._montecarlo.sde.initial import Initial, read_points
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.exploration.whitening import locate
 from geomstats_wanpf._weak_form.test_functions.basis import check_kind
-
-#: The documented limit on the coordinates of a point, for an equation with a diffusion tensor.
-MAX_TENSOR_SIZE = 64
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ def set_up(
         # The user's points have other inner coordinates now.
         initial, start = _read_starts(given, geometry, box, device)
     equation = equation_from(given, metric, box, device, budget, initial)
-    return Problem(equation, initial, start)
+    return Problem(with_rotation(equation), initial, start)
 
 
 def _read_starts(
@@ -134,11 +131,6 @@ def equation_from(
     Unless the user has set ``max_batch``, that is ``costly_batch`` for a Gibbs law with no mean
     field, whose function is often a costly likelihood, and ``cheap_batch`` for any other law.
     """
-    if given["diffusion"] is not None and metric.geometry.outer_size > MAX_TENSOR_SIZE:
-        raise ValueError(
-            f"diffusion is limited to points of {MAX_TENSOR_SIZE} coordinates, as its cost is "
-            f"cubic; these have {metric.geometry.outer_size}. Use sigma."
-        )
     equation = build_equation(metric, box, device, given, budget, initial)
     budget.costly = equation.is_gibbs and equation.mean_field is None
     default_batch = costly_batch if budget.costly else cheap_batch

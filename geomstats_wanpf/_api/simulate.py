@@ -10,20 +10,22 @@ from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._api.memory import BYTES_PER_NUMBER
 from geomstats_wanpf._api.problem import read_device, set_up
 from geomstats_wanpf._api.results import users_points, warn_user
-from geomstats_wanpf._calculus import for_rows
 from geomstats_wanpf._checks import positive_number, require_memory, whole_number
-from geomstats_wanpf._chunks import SMALL_CHUNK, row_slices
+from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._equation.conditions import Axis, Box
 from geomstats_wanpf._equation.equation import Equation, InitialCondition
 from geomstats_wanpf._equation.jumps import refuse_jumps
 from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._geometry.backend import from_backend, to_backend
-from geomstats_wanpf._montecarlo.sde.integrator import Integrator
 from geomstats_wanpf._montecarlo.sde.landmarks import (
     LANDMARK_WARNING,
     landmark_error,
     with_landmarks,
 )
+from geomstats_wanpf._montecarlo.sde.paths import Paths
+from geomstats_wanpf._montecarlo.sde.schedule import Schedule
+from geomstats_wanpf._montecarlo.sde.step_control import BIAS_WARNING, StepControl
+from geomstats_wanpf._montecarlo.sde.time_dependence import time_dependence
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT
 
@@ -40,17 +42,22 @@ def simulate(
     drift: Callable[..., Any] | None = None,
     means: Mapping[str, Callable[..., Any]] | None = None,
     interaction: Callable[..., Any] | None = None,
-    sigma: float | Callable[..., Any] = 1.0,
-    diffusion: Callable[..., Any] | None = None,
+    sigma: Any = 1.0,
+    diffusion: Any = None,
+    noise: Any = None,
+    calculus: str | None = None,
+    reflecting: Callable[..., Any] | None = None,
     fractional_order: float = 2.0,
     metric: str = "embedding",
     parameters: Mapping[str, Any] | None = None,
     step_size: float | None = None,
+    tolerance: float = 0.005,
     device: str | torch.device | None = None,
     random_state: Any = None,
+    verbose: bool | None = None,
     n_jobs: int | None = None,
 ) -> Any:
-    """Integrate paths of ``dX = b dt + sigma dB`` from time 0.
+    """Integrate paths of ``dX = b dt + noise`` from time 0.
 
     The arguments not listed here are those of `TransientWANPFSampler`. With ``means`` or an
     ``interaction``, the paths are interacting particles, and the law that they feel is their own.
@@ -65,11 +72,22 @@ def simulate(
     parameters : dict, optional
         For each name, one value or one for each path.
     step_size : float, optional
-        The longest step. By default it follows the stiffness of the drift and the curvature.
+        The longest step. By default, steps are chosen by estimates of their error. With one of your
+        own, nothing is estimated.
+    tolerance : float
+        The bias that the steps may leave in a mean, in standard deviations of the paths from one
+        start.
+    n_jobs : int, optional
+        Workers that share the paths, as in joblib. It changes no result.
 
     Returns
     -------
     array, shape=[n_paths, n_times, *space.shape]
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the steps cannot meet the tolerance.
 
     Examples
     --------
@@ -82,6 +100,7 @@ def simulate(
     stops = _read_times(times)
     if step_size is not None:
         step_size = positive_number(step_size, "step_size")
+    tolerance = positive_number(tolerance, "tolerance")
     device = read_device(device)
     # The box needs a positive end time, even if time 0 alone is asked for.
     box = _box_around(parameters, end_time=stops[-1] or 1.0)
@@ -93,6 +112,9 @@ def simulate(
         "log_density": log_density,
         "drift": drift,
         "diffusion": diffusion,
+        "noise": noise,
+        "calculus": calculus,
+        "reflecting": reflecting,
         "means": means,
         "interaction": interaction,
         "sigma": sigma,
@@ -112,9 +134,10 @@ def simulate(
             "Interacting particles share one law, so each parameter takes one value. Call "
             "simulate once for each."
         )
-    paths = _integrate(equation, n, at, stops, random, step_size=step_size)
-    points = users_points(geometry, paths.flatten(0, 1))
-    return to_backend(points.unflatten(0, paths.shape[:2]))
+    with waiting("simulating", verbose):
+        paths = _integrate(equation, n, at, stops, random, step_size=step_size, tolerance=tolerance)
+    points = users_points(geometry, paths.transpose(0, 1).flatten(0, 1))
+    return to_backend(points.unflatten(0, (n, len(stops))))
 
 
 @torch.no_grad()
@@ -126,30 +149,24 @@ def _integrate(
     random: Random,
     *,
     step_size: float | None,
-    min_chunk: int = 256,
+    tolerance: float,
 ) -> Tensor:
-    """Return n paths (n, len(stops), N) of inner points, from conditions (1 or n, C) at time 0.
-
-    Independent paths are followed in chunks, of at least ``min_chunk`` however large a point is.
-    Interacting particles must all move together.
-    """
-    size = equation.geometry.size
-    paths = torch.empty(n, len(stops), size, dtype=torch.float64)
+    """Return n paths (len(stops), n, N) of inner points, from conditions (1 or n, C) at time 0."""
     starts = _starting_points(equation.initial_law, n, random)
+    equation.boundary.require_open(starts, at, "initial")
     equation = with_landmarks(equation, at, random)
-    integrator = Integrator(equation, random, step_size=step_size)
-    chunk = n if equation.mean_field else max(min_chunk, SMALL_CHUNK // size)
-    for rows in row_slices(n, chunk):
-        x = starts[rows]
-        conditions = for_rows(at, rows)
-        now = 0.0
-        for index, stop in enumerate(stops):
-            x = integrator.advance(x, conditions, now, stop)
-            paths[rows, index] = x
-            now = stop
+    if step_size is None:
+        control = StepControl(equation, tolerance, n, random)
+        first = next((stop for stop in stops if stop), 0.0)
+        schedule = control.schedule(starts, at, (first, stops[-1]), by_path=True)
+    else:
+        schedule = Schedule.even(step_size, time_dependence(equation, starts, at))
+    if schedule.bias > tolerance:
+        warn_user(BIAS_WARNING.format(schedule.bias), ConvergenceWarning)
+    paths = Paths(equation).through(schedule.legs(stops), starts, at, random, device="cpu")
 
     at_end = torch.cat([at[:1, :1] + stops[-1], at[:1, 1:]], 1)
-    error = landmark_error(integrator.equation, x, at_end)
+    error = landmark_error(equation, paths[-1].to(starts), at_end)
     if error > ERROR_LIMIT:
         warn_user(LANDMARK_WARNING.format(error), ConvergenceWarning)
     return paths

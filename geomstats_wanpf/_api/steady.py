@@ -52,10 +52,19 @@ class WANPFSampler(Sampler):
     guess : dict, optional
         Values for some of the means. The nearest solution is found, stable or not. By default
         it is a stable one.
-    sigma : float or callable
-        The strength of the noise, or a function of the parameters and the means alone.
-    diffusion : callable, optional
-        A tensor ``(batch, N, N)`` in flattened coordinates, which replaces ``sigma**2 I``.
+    sigma : float, callable or tuple
+        The strength of the noise, or a function of the parameters and the means alone. On a
+        product, a tuple gives one for each factor, and some may be zero.
+    diffusion : callable or array-like, optional
+        A tensor ``(batch, N, N)`` in flattened coordinates, or a constant one, which replaces
+        ``sigma**2 I``. It may be singular.
+    noise : callable or array-like, optional
+        The B of ``dX = drift dt + B dW``, shaped ``(batch, *space.shape, m)``, or a constant one.
+        It is projected onto the tangent space, and replaces ``sigma``.
+    calculus : {"ito", "stratonovich"}, optional
+        How to read ``noise``. It is required, unless B is constant and moves flat coordinates alone.
+    reflecting : callable, optional
+        A level function ``(batch,)``. Paths do not enter the region where it is positive.
     fractional_order : float
         In (0, 2]. Below 2 the noise has stable jumps; spheres and tori only.
     metric : {"embedding", "space"}
@@ -94,8 +103,11 @@ class WANPFSampler(Sampler):
         means: Mapping[str, Callable[..., Any]] | None = None,
         interaction: Callable[..., Any] | None = None,
         guess: Mapping[str, Any] | None = None,
-        sigma: float | Callable[..., Any] = 1.0,
-        diffusion: Callable[..., Any] | None = None,
+        sigma: Any = 1.0,
+        diffusion: Any = None,
+        noise: Any = None,
+        calculus: str | None = None,
+        reflecting: Callable[..., Any] | None = None,
         fractional_order: float = 2.0,
         metric: str = "embedding",
         parameters: Mapping[str, tuple[float, float]] | None = None,
@@ -115,6 +127,9 @@ class WANPFSampler(Sampler):
         self.guess = guess
         self.sigma = sigma
         self.diffusion = diffusion
+        self.noise = noise
+        self.calculus = calculus
+        self.reflecting = reflecting
         self.fractional_order = fractional_order
         self.metric = metric
         self.parameters = parameters

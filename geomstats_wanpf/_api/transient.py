@@ -43,8 +43,11 @@ class TransientWANPFSampler(Sampler):
         drift: Callable[..., Any] | None = None,
         means: Mapping[str, Callable[..., Any]] | None = None,
         interaction: Callable[..., Any] | None = None,
-        sigma: float | Callable[..., Any] = 1.0,
-        diffusion: Callable[..., Any] | None = None,
+        sigma: Any = 1.0,
+        diffusion: Any = None,
+        noise: Any = None,
+        calculus: str | None = None,
+        reflecting: Callable[..., Any] | None = None,
         fractional_order: float = 2.0,
         metric: str = "embedding",
         parameters: Mapping[str, tuple[float, float]] | None = None,
@@ -64,6 +67,9 @@ class TransientWANPFSampler(Sampler):
         self.interaction = interaction
         self.sigma = sigma
         self.diffusion = diffusion
+        self.noise = noise
+        self.calculus = calculus
+        self.reflecting = reflecting
         self.fractional_order = fractional_order
         self.metric = metric
         self.parameters = parameters

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from torch import Tensor
 
 from geomstats_wanpf._context.progress import count_points
+
+#: In a worker that follows paths: the evaluations of each call, which are charged at home.
+_TALLY: ContextVar[list[int] | None] = ContextVar("tally", default=None)
 
 
 class BudgetSpent(Exception):
@@ -69,7 +73,26 @@ class Budget:
         """End the cap on evaluations, which holds for one fit. The cap on a batch stays."""
         self._limit = math.inf
 
+    @contextmanager
+    def in_worker(self) -> Iterator[list[int]]:
+        """List this thread's evaluations in place of counting them, and start no more workers."""
+        tally: list[int] = []
+        token = _TALLY.set(tally)
+        try:
+            yield tally
+        finally:
+            _TALLY.reset(token)
+
+    @property
+    def workers(self) -> int | None:
+        """The ``n_jobs`` that may share the batches of a call."""
+        return self.n_jobs if _TALLY.get() is None else 1
+
     def spend(self, n: int) -> None:
+        tally = _TALLY.get()
+        if tally is not None:
+            tally.append(n)
+            return
         if self._enforced and n > self.left:
             self.was_binding = True
             raise BudgetSpent(f"max_evaluations={self.max_evaluations} is spent.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,7 +32,7 @@ class Arguments:
     mean_shapes: dict[str, tuple[int, ...]]
 
     def function(
-        self, name: str, shape: tuple[int, ...], wall: float | None = None
+        self, name: str, shape: tuple[int, ...] | None, wall: float | None = None
     ) -> PointFunction | None:
         """Check and wrap the function of this name, if there is one. See `PointFunction`."""
         if self.given.get(name) is None:
@@ -58,6 +58,17 @@ class Inputs:
     conditions: Tensor
     box: Box
     means: Means | None
+
+    def for_rows(self, rows: Tensor) -> Inputs:
+        return (
+            self if len(self.conditions) == 1 else replace(self, conditions=self.conditions[rows])
+        )
+
+    def repeated(self, count: int) -> Inputs:
+        """For points of which each has been repeated so many times."""
+        if len(self.conditions) == 1:
+            return self
+        return replace(self, conditions=self.conditions.repeat_interleave(count, 0))
 
     @cached_property
     def mean_values(self) -> Tensor:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,16 +19,20 @@ from geomstats_wanpf._equation.equation import Equation, InitialCondition
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.mean_field import MeanField, read_guess
 from geomstats_wanpf._equation.noise.brownian import BrownianNoise
+from geomstats_wanpf._equation.noise.printed import CALCULI
 from geomstats_wanpf._equation.noise.registry import noise_kind
-from geomstats_wanpf._equation.noise.sigma import Sigma
+from geomstats_wanpf._equation.noise.sigma import Sigma, strengths_in
+from geomstats_wanpf._equation.rotation import RotationFinder
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.metrics import Metric
 from geomstats_wanpf._random import Random
 
 #: The arguments that are functions of one point, and may take the named means.
-_LOCAL_NAMES = ("potential", "log_density", "drift", "diffusion")
+_LOCAL_NAMES = ("potential", "log_density", "drift", "diffusion", "noise")
 #: All of the arguments that are functions of points. Files do not hold them.
-FUNCTION_NAMES = (*_LOCAL_NAMES, "means", "interaction")
+FUNCTION_NAMES = (*_LOCAL_NAMES, "means", "interaction", "reflecting")
+#: Those of them that may be constant arrays, which files do hold.
+CONSTANT_NAMES = ("diffusion", "noise")
 
 
 def why_not_gibbs(given: Mapping[str, Any], has_time: bool) -> str | None:
@@ -36,9 +42,9 @@ def why_not_gibbs(given: Mapping[str, Any], has_time: bool) -> str | None:
         return "a law that changes in time"
     if given.get("drift") is not None:
         return "a drift, which need not be a gradient"
-    # With no force, every noise leaves the uniform law steady.
     forces = (given.get(name) for name in ("potential", "log_density", "interaction"))
-    return noise.not_gibbs_because if any(f is not None for f in forces) else None
+    is_uniform = noise.has_divergence_form and all(force is None for force in forces)
+    return None if is_uniform else noise.not_gibbs_because
 
 
 @torch.no_grad()
@@ -71,11 +77,11 @@ def _declared_names(arguments: Arguments, sigma: Sigma) -> frozenset[str]:
     box = arguments.box
     names = column_names(box.names, arguments.mean_shapes)
     observables = given.get("means") or {}
-    functions = [(role, given.get(role)) for role in (*_LOCAL_NAMES, "interaction")]
+    functions = [(role, given.get(role)) for role in (*_LOCAL_NAMES, "interaction", "reflecting")]
     functions += [("means", observable) for observable in observables.values()]
     declared = set(sigma.declared)
     for role, function in functions:
-        if function is not None:
+        if function is not None and (callable(function) or role not in CONSTANT_NAMES):
             offered = names if role in _LOCAL_NAMES else box.names
             signature = read_signature(function, role, offered, 2 if role == "interaction" else 1)
             declared |= set(signature.names) & set(names)
@@ -108,6 +114,29 @@ def _measure(geometry: Geometry, box: Box, trial: tuple[Tensor, Tensor]) -> Poin
     )
 
 
+def _refuse_contradictions(given: Mapping[str, Any]) -> None:
+    has = {name for name, value in given.items() if value is not None}
+    if {"potential", "log_density"} <= has:
+        raise ValueError("Give potential or log_density, not both: each defines the other.")
+    if {"noise", "diffusion"} <= has:
+        raise ValueError(
+            "Give noise or diffusion, not both: noise=B has the diffusion tensor B B'."
+        )
+    if "calculus" in has and ("noise" not in has or given["calculus"] not in CALCULI):
+        raise ValueError(
+            f"calculus goes with noise=B, and is 'ito' or 'stratonovich'; got {given['calculus']!r}"
+            + ("." if "noise" in has else " with no noise. sigma and diffusion need none.")
+        )
+    strengths = strengths_in(given.get("sigma", 1.0))
+    if "noise" in has and strengths != [1.0] or "diffusion" in has and len(strengths) > 1:
+        raise ValueError("noise and diffusion set the whole noise. Multiply them by your sigma.")
+    if "log_density" in has and ("noise" in has or len(strengths) > 1):
+        raise ValueError(
+            "log_density stands for the potential -(sigma^2 / 2) log_density, which needs one "
+            "sigma. With noise, or a sigma for each factor, give the potential or the drift itself."
+        )
+
+
 def build_equation(
     metric: Metric,
     box: Box,
@@ -120,8 +149,7 @@ def build_equation(
     budget = budget or Budget()
     geometry = metric.geometry
     is_gibbs = why_not_gibbs(given, box.has_time) is None
-    if given.get("potential") is not None and given.get("log_density") is not None:
-        raise ValueError("Give potential or log_density, not both: each defines the other.")
+    _refuse_contradictions(given)
     trial = _trial_points(geometry, box, budget, device)
     x, conditions = trial
 
@@ -152,7 +180,7 @@ def build_equation(
             field=arguments.function("drift", geometry.shape),
             pair=mean_field.pair if mean_field else None,
         )
-        needs_measure = geometry.weighted and (is_gibbs or not noise.is_isotropic)
+        needs_measure = geometry.weighted and (is_gibbs or noise.needs_measure)
         guess = read_guess(given.get("guess"), shapes, x)
         equation = Equation(
             metric,
@@ -171,7 +199,46 @@ def build_equation(
             guess=guess,
             initial=initial,
         )
-        noise.check(x, equation.given(means).inputs(trial[1]))
+        inputs = equation.given(means).inputs(trial[1])
+        stated_noise.check(x, inputs)
+        equation.boundary.check(stated_noise, x, inputs)
+    return equation
+
+
+@torch.no_grad()
+def with_rotation(equation: Equation, *, n_fitting: int = 32, n_verifying: int = 4096) -> Equation:
+    """The equation with its fast rotation, if it has one.
+
+    That is sought at ``n_fitting`` points. It must then hold at ``n_verifying`` more, which lie all
+    over the space, the times and the parameters.
+    """
+    geometry = equation.geometry
+    own = geometry.coordinates
+    is_plain = own.piece.is_identity and set(equation.metric.factors) == {(1.0, False)} if own else equation.metric.is_plain
+    has_walls = not equation.boundary.has_weak_form
+    if not (
+        equation.forces.field
+        and is_plain
+        and equation.noise.is_isotropic
+        and 1 < geometry.size <= RotationFinder.max_size
+        and not (has_walls or equation.mean_field or equation.budget.left < math.inf)
+    ):
+        return equation
+    x, conditions = (part[:n_fitting] for part in equation.trial)
+    spread = geometry.outward(equation.trial[0]).flatten(1).std(0).norm()
+    finder = RotationFinder(geometry, equation.drift, float(equation.variance(conditions).min() / spread))
+    rotation = finder.candidate(x, conditions)
+    if rotation is None:
+        return equation
+    random = Random(0, equation.device)
+    x = geometry.seeds(n_verifying, random)
+    x[:, geometry.free] *= 10 ** (3 * random.uniform(n_verifying, 1) - 1)
+    unit = random.uniform(n_verifying, len(equation.box))
+    if equation.box.has_time:
+        unit[:, 0] = ((torch.arange(n_verifying).to(unit) + unit[:, 0]) / n_verifying).sqrt()
+    with suppress(ValueError):  # The drift may overflow so far out.
+        if finder.holds(rotation, x, equation.box.from_unit(unit), random):
+            return replace(equation, rotation=rotation)
     return equation
 
 
@@ -194,4 +261,6 @@ def fingerprints(equation: Equation, x: Tensor, conditions: Tensor) -> dict[str,
             conditions = torch.cat([conditions, equation.mean_field.plausible(x, conditions)], 1)
         for function in (*equation.forces.functions, *equation.stated_noise.functions):
             values[function.role] = function(x, conditions)
+        if equation.boundary.wall is not None:
+            values["reflecting"] = equation.boundary.wall(x, conditions[:, : len(equation.box)])
     return {"sigma": equation.noise.sigma(conditions), **values}

@@ -16,8 +16,9 @@ from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.drift import Forces, value_and_slope
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.mean_field import MeanField, Means
-from geomstats_wanpf._equation.noise.noise import Increments, Noise
+from geomstats_wanpf._equation.noise.noise import Noise
 from geomstats_wanpf._equation.operator import Operator
+from geomstats_wanpf._equation.rotation import Rotation
 from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry.curved import path_roots
 from geomstats_wanpf._geometry.geometry import Geometry
@@ -33,6 +34,9 @@ class InitialCondition(Protocol):
 
     def draw(self, n: int, random: Random) -> Tensor:
         """Return n independent points."""
+
+    def is_kept_by(self, rotation: Rotation) -> bool:
+        """Whether the law is sure to be the same after a turn."""
 
     def spread_evenly(self, n: int, random: Random) -> Tensor:
         """Return n points whose means have less noise than those of independent ones."""
@@ -72,6 +76,10 @@ class Equation:
     #: The means that the wanted solution is near, by name.
     guess: Mapping[str, Tensor] = field(default_factory=dict)
     initial: InitialCondition | None = None
+    #: A fast rotation in the drift that is a symmetry of the equation, if one is known.
+    rotation: Rotation | None = None
+    #: Whether `drift` leaves that out. A law that has the symmetry too is the same without it.
+    omits_rotation: bool = False
 
     @property
     def geometry(self) -> Geometry:
@@ -89,13 +97,15 @@ class Equation:
 
     @property
     def has_force(self) -> bool:
-        return not self.forces.is_zero or self.measure is not None
+        is_walled = self.is_gibbs and self.boundary.wall is not None
+        return not self.forces.is_zero or self.measure is not None or is_walled
 
     @property
     def has_walls(self) -> bool:
         """Whether the density has been seen to vanish."""
         scalar = self.forces.scalar
-        return self.geometry.has_boundary or (scalar is not None and scalar.hit_wall)
+        has_edge = self.geometry.has_boundary or self.boundary.wall is not None
+        return has_edge or (scalar is not None and scalar.hit_wall)
 
     @property
     def slope_cost(self) -> int:
@@ -128,7 +138,8 @@ class Equation:
 
     def log_density(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Return -2 V / sigma^2 (B,), plus the log measure, so that it is against inner volume."""
-        values = self.forces.log_density(x, self.inputs(conditions))
+        inputs = self.inputs(conditions)
+        values = self.boundary.walled(self.forces.log_density(x, inputs), x, inputs)
         if self.measure is not None:
             return values + self.measure(x, conditions)
         return values + self.geometry.log_measure(x) if self.geometry.coordinates else values
@@ -140,7 +151,9 @@ class Equation:
 
         With ``random``, a black box's gradient is cheap, and right only on average.
         """
-        values, slope = self.forces.log_density_and_slope(x, self.inputs(conditions), random)
+        inputs = self.inputs(conditions)
+        values, slope = self.forces.log_density_and_slope(x, inputs, random)
+        values = self.boundary.walled(values, x, inputs)
         if self.measure is not None:
             log_measure, tilt = value_and_slope(self.measure, x, conditions, random)
             return values + log_measure, slope + tilt
@@ -161,7 +174,25 @@ class Equation:
         """Return the tangent vectors b (B, N)."""
         if not self.has_force:
             return torch.zeros_like(x)
-        return self.geometry.tangent(self.force(x, conditions), x)
+        drift = self.geometry.tangent(self.force(x, conditions), x)
+        return self.rotation.split(x, drift)[0] if self.rotation and self.omits_rotation else drift
+
+    def without_rotation(self) -> Equation:
+        return replace(self, omits_rotation=True) if self.rotation else self
+
+    def transport(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """An ambient vector whose tangent part u makes L f = (1/2) div(T grad f) + u . grad f.
+
+        The divergence is that of the user's measure, so a density p has the probability current
+        u p - T grad(p) / 2.
+        """
+        inputs = self.inputs(conditions)
+        forces = self.forces(x, inputs)
+        return (
+            forces
+            if self.noise.has_divergence_form
+            else forces + self.noise.excess_drift(x, inputs)
+        )
 
     def noise_tensor(self, x: Tensor, conditions: Tensor) -> Tensor | None:
         """The tensor (B, N, N) of the stated noise, also for a Gibbs law. None means sigma^2 P."""
@@ -170,13 +201,6 @@ class Equation:
             roots = path_roots(coordinates, x)
             return self.variance(conditions)[..., None] * (roots.mT @ roots)
         return self.stated_noise.tensor(x, self.inputs(conditions))
-
-    def noise_step(
-        self, x: Tensor, conditions: Tensor, duration: float, increments: Increments
-    ) -> Tensor:
-        """Move points by the noise alone, within the boundary."""
-        moved = self.noise.step(x, self.inputs(conditions), duration, increments)
-        return self.boundary.confine(x, moved)
 
     def operator(self, x: Tensor, conditions: Tensor, slope: Tensor | None = None) -> Operator:
         """Return L at points (S, M, N), under conditions (S, C).
@@ -199,6 +223,7 @@ class Equation:
             velocity=drift + terms.divergence / 2,
             variance=variance,
             tensor=terms.tensor,
+            shares=terms.shares,
             order=self.noise.order,
         )
 

@@ -114,8 +114,9 @@ class PointFunction:
         self.shape = call.result_shape or ()
         with torch.no_grad():
             values = self._finite(x, conditions)
-        single = call.dialect == "float32" or bool((values.float().double() == values).all())
-        precision = self.single_precision if single else self.double_precision
+        #: Whether it computes in single precision.
+        self.is_single = call.dialect == "float32" or bool((values.float() == values).all())
+        precision = self.single_precision if self.is_single else self.double_precision
         self.step = precision.step * geometry.length
         #: Whether derivatives are finite differences.
         self.numerical = not (
@@ -134,8 +135,10 @@ class PointFunction:
         batches = self._budget.batches(points.detach() if chained else points, conditions)
         smallest_batch = 2 if self._call.pads else 0
         self._budget.spend(sum(max(len(batch), smallest_batch) for batch, _ in batches))
-        results = self._workers.evaluate(batches, with_slopes, self._budget.n_jobs)
-        found = [torch.cat(parts) for parts in zip(*results, strict=True)]
+        results = self._workers.evaluate(batches, with_slopes, self._budget.workers)
+        found = [
+            torch.cat(parts) if parts[1:] else parts[0] for parts in zip(*results, strict=True)
+        ]
         return [found[0], *torch.autograd.grad(points, x, found[1])] if chained else found
 
     def _where_it_raises(self, x: Tensor, conditions: Tensor, error: Exception) -> Tensor:

@@ -15,7 +15,7 @@ class Operator:
 
     metric: Metric
     x: Tensor
-    #: (S, M, N): the tangent drift b.
+    #: (S, M, N): the user's tangent drift b.
     drift: Tensor
     #: (S, M, N): the Ito drift of the ambient coordinates, b + div(T) / 2.
     velocity: Tensor
@@ -23,6 +23,8 @@ class Operator:
     variance: Tensor
     #: (S, M, N, N): T, or None for sigma^2 times the inverse metric.
     tensor: Tensor | None = None
+    #: With no tensor: (1 or S, 1, N), each coordinate's share of sigma, if they differ.
+    shares: Tensor | None = None
     #: Below 2, the noise acts as a fractional Laplacian of this order.
     order: float = 2.0
     #: Whether T is zero.
@@ -42,6 +44,7 @@ class Operator:
             velocity=self.velocity[index],
             variance=self.variance.expand(len(self.x), -1, -1)[index],
             tensor=None if self.tensor is None else self.tensor[index],
+            shares=None if self.shares is None else self.shares.expand(len(self.x), -1, -1)[index],
         )
 
     def following(self, velocities: Tensor) -> Operator:
@@ -53,6 +56,7 @@ class Operator:
         if self.is_first_order:
             return w.new_zeros(())
         if self.tensor is None:
+            w = w if self.shares is None else w * self.shares.to(w)
             return self.variance.to(w.dtype) * self.metric.norms(w, self.x)
         outer = (w[..., :, None] * w[..., None, :]).flatten(-2)
         return self.tensor.to(w.dtype).flatten(-2) @ outer.mT

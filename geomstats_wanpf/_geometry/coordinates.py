@@ -75,6 +75,13 @@ class Coordinates:
         y = self.unplaced(z).expand(*v.shape[:-1], -1).contiguous()
         return self.mapped(self.piece.push(y, v), self.inverse)
 
+    def pull(self, z: Tensor, v: Tensor) -> Tensor:
+        """Return the user's vector that corresponds to the velocity v of z."""
+        v = self.mapped(v, self._forward)
+        if self.piece.is_identity:
+            return v
+        return self.piece.pull(self.unplaced(z).expand(v.shape).contiguous(), v.contiguous())
+
     def log_measure(self, z: Tensor) -> Tensor:
         """Return the log density of the user's measure against the volume of z."""
         return self.piece.log_volume(self.unplaced(z)) + self.piece.log_constant + self._log_det

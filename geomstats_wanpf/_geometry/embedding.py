@@ -218,6 +218,10 @@ class Embedding(ABC):
         reversible = norm(back - x)[:, 0] < self._reversal_tolerance * self._length
         return moved, velocity, found & returned & reversible
 
+    def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        """The point alone of `_flow`, where that is quicker."""
+        return self._flow(x, v)[0]
+
     def _factors(self) -> list[Embedding]:
         """Return the manifolds whose flattened points, joined, make up this one's."""
         return [self]

@@ -30,6 +30,12 @@ class Flat(Embedding):
     def mean_curvature(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x)
 
+    def _retract(self, v: Tensor) -> Tensor:
+        return v
+
+    def _tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        return v if v.shape == x.shape else self.to_tangent(v, x)
+
     def _tangent_norms(self, w: Tensor, x: Tensor) -> Tensor:
         return dot(w, w).mT.expand(-1, x.shape[1], -1)
 

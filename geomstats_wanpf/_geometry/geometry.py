@@ -78,6 +78,9 @@ class Geometry:
         self.numerical = embedding._numerical
         whole = not (piece.weighted or piece.has_boundary)
         self.is_sphere = whole and type(embedding) is Sphere
+        is_linear = all(leaf.is_linear for _, leaf in piece.leaves())
+        #: Whether the user's points are an affine function of unbounded inner ones.
+        self.is_affine = is_linear and len(self.free) == self.size
         self.is_torus = whole and is_torus(embedding)
         self._outline: tuple[Tensor, Tensor] | None = None
 
@@ -126,6 +129,15 @@ class Geometry:
         """The inner form of users' flat vectors (..., outer_size) at the points x."""
         return self.coordinates.push(x, v) if self.coordinates else v
 
+    def pull(self, x: Tensor, v: Tensor) -> Tensor:
+        """Invert `push`, for tangent vectors."""
+        return self.coordinates.pull(x, v) if self.coordinates else v
+
+    def margins(self, x: Tensor) -> Tensor:
+        """For each known face of the boundary, a function (n, F) that is positive inside."""
+        own = self.coordinates
+        return own.piece.margins(own.unplaced(x)) if own else x[..., :0]
+
     def log_measure(self, x: Tensor) -> Tensor:
         """The log density (n,) of the users' measure against the inner volume."""
         return self.coordinates.log_measure(x) if self.coordinates else x.new_zeros(len(x))
@@ -169,6 +181,13 @@ class Geometry:
     def settle(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Retract, and say which rows succeeded."""
         return self.embedding._settle(v)
+
+    def reached(self, x: Tensor, target: Tensor) -> Tensor:
+        """Retract the ``target`` of a move from points (n, N). One that fails stays where it was."""
+        if not self.may_fail:
+            return self.retract(target)
+        moved, found = self.settle(target)
+        return torch.where(found[:, None], moved, x)
 
     def holds(self, x: Tensor) -> Tensor:
         """Which of users' flat points lie on the manifold, to the precision that those have."""
@@ -243,6 +262,10 @@ class Geometry:
         if self._outline is None:
             self._outline = self.survey.enclosing_ellipsoid(self.embedding, device)
         return self._outline
+
+    def exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        """The point alone of `geodesic_step`."""
+        return self.embedding._exponential(x, v)
 
     def geodesic_step(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Move for unit time, reversibly: the point, its velocity, and any mask of valid rows."""

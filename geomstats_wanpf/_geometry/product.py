@@ -130,6 +130,12 @@ class Product(Embedding):
                 masks.append(valid.reshape(len(x), -1))
         return _join(points), _join(velocities), _all(masks) if masks else None
 
+    def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        runs = self._split(x, v)
+        return _join(
+            [f._exponential(a.flatten(0, 1), b.flatten(0, 1)).reshape(a.shape) for f, a, b in runs]
+        )
+
     def _factors(self) -> list[Embedding]:
         return self._leaves
 

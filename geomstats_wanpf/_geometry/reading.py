@@ -1,13 +1,19 @@
 """From a user's space to the geometry and the metric that a problem is solved in."""
 
+import math
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from geomstats_wanpf._geometry.adapters import adapt, name_of
 from geomstats_wanpf._geometry.charted import Charted
 from geomstats_wanpf._geometry.coordinates import Coordinates
 from geomstats_wanpf._geometry.curved import CurvedMetric
+from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.metrics import Metric, read_metric
 from geomstats_wanpf._geometry.own_metrics import own_piece
+from geomstats_wanpf._geometry.refusals import factor_spaces
 
 
 def metric_for(space: Any, own: bool, for_paths: bool) -> Metric:
@@ -30,3 +36,17 @@ def metric_for(space: Any, own: bool, for_paths: bool) -> Metric:
     if piece.curved or len(coordinates.free):
         return CurvedMetric(coordinates)
     return Metric(piece.inner, piece.factors, coordinates)
+
+
+def factor_of_coordinates(space: Any, geometry: Geometry) -> Tensor:
+    """For each inner coordinate (N,), the index of the factor of the user's space that it is in."""
+    factors = factor_spaces(space) or [space]
+    sizes = torch.tensor([math.prod(factor.shape) for factor in factors])
+    of_entries = torch.repeat_interleave(sizes)
+    if geometry.coordinates is None:
+        return of_entries
+    leaves = [leaf for _, leaf in geometry.coordinates.piece.leaves()]
+    parts = zip(leaves, of_entries.split([leaf.size for leaf in leaves]), strict=True)
+    return torch.cat(
+        [part if leaf.is_identity else part[:1].expand(leaf.inner._size) for leaf, part in parts]
+    )

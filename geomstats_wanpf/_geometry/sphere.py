@@ -54,5 +54,9 @@ class Sphere(Embedding):
         moved = self._retract(torch.addcmul(cos * x, sin / speed, v))
         return moved, torch.addcmul(cos * v, -speed * sin, x), None
 
+    def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        speed = norm(v).clamp(min=1e-150)
+        return torch.addcmul(speed.cos() * x, speed.sin() / speed, v)
+
     def _describe(self) -> dict[str, Any]:
         return {"kind": "sphere", "n": self.shape[0]}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import dot, eye
+from geomstats_wanpf._calculus import dot, eye, norm
 from geomstats_wanpf._geometry.embedding import Embedding
 from geomstats_wanpf._geometry.sphere import log_sphere_area
 
@@ -36,6 +36,12 @@ def _gram_schmidt(v: Tensor, n_columns: int) -> list[Tensor]:
         rest = rest - dot(rest, column) * column
         columns.append(column[..., 0, :])
     return columns
+
+
+def _angular_velocity(v: Tensor, x: Tensor) -> Tensor:
+    """The w (..., 1, 3) for which w x x_i, over the rows x_i of a rotation, is nearest to v."""
+    first, second, third = torch.linalg.cross(x, v).split(1, -2)
+    return (first + second + third) / 2
 
 
 class Stiefel(Embedding):
@@ -119,11 +125,30 @@ class Rotations(Stiefel):
             (first,) = _gram_schmidt(v, 1)
             return torch.stack([first, torch.stack([-first[..., 1], first[..., 0]], -1)], -1)
         if n == 3:
-            first, second = _gram_schmidt(v, 2)
+            first, second = v.mT[..., :2, :].contiguous().unbind(-2)
+            first = first / norm(first)
+            second = torch.addcmul(second, dot(first, second), first, value=-1)
+            second = second / norm(second)
             return torch.stack([first, second, torch.linalg.cross(first, second)], -1)
         columns = _gram_schmidt(v, n)
         sign = torch.linalg.det(torch.stack(columns, -1).detach()).sign()
         return torch.stack([*columns[:-1], sign[..., None] * columns[-1]], -1)
+
+    def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        if self.shape[0] != 3:
+            return super().to_tangent(v, x)
+        v, x = torch.broadcast_tensors(v, x)
+        return torch.linalg.cross(_angular_velocity(v, x), x)
+
+    def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        """On SO(3), the Cayley transform has a closed form in the angular velocity."""
+        if self.shape[0] != 3:
+            return super()._exponential(x, v)
+        frame = self._unflatten(x)
+        velocity = self._unflatten(v)
+        turn = _angular_velocity(velocity, frame)
+        move = velocity.add(torch.linalg.cross(turn, velocity), alpha=1 / 2)
+        return self._flatten(torch.addcdiv(frame, move, 1 + dot(turn, turn) / 4))
 
     def _describe(self) -> dict[str, Any]:
         return {"kind": "rotations", "n": self.shape[0]}

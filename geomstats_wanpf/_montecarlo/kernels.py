@@ -12,8 +12,10 @@ from torch import Tensor
 
 from geomstats_wanpf._chunks import SMALL_CHUNK
 from geomstats_wanpf._equation.equation import Equation
+from geomstats_wanpf._equation.noise.noise import Increments
 from geomstats_wanpf._montecarlo.hmc import HMC, Target
 from geomstats_wanpf._montecarlo.sde.integrator import Integrator
+from geomstats_wanpf._montecarlo.sde.schedule import Run
 from geomstats_wanpf._random import Random
 
 
@@ -128,7 +130,7 @@ class LangevinKernel(Kernel):
 
     @cached_property
     def _integrator(self) -> Integrator:
-        return Integrator(self.equation, self.random, step_size=self.trajectory.step_size)
+        return Integrator(self.equation, Increments(self.random))
 
     def log_density(self, x: Tensor) -> Tensor:
         return self.log_density_and_slope(x)[0]
@@ -144,5 +146,6 @@ class LangevinKernel(Kernel):
         return math.sqrt(self.trajectory.step_size * variance)
 
     def _moved(self, x: Tensor, n_steps: int) -> Tensor:
-        duration = n_steps * self.trajectory.n_substeps * self.trajectory.step_size
-        return self._integrator.advance(x, self._conditions, 0.0, duration)
+        count = n_steps * self.trajectory.n_substeps
+        run = Run(0.0, count * self.trajectory.step_size, count)
+        return self._integrator.follow(x, self._conditions, run) if count else x

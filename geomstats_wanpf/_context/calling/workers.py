@@ -6,6 +6,7 @@ import pickle
 import threading
 import uuid
 from collections import OrderedDict
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
@@ -127,19 +128,26 @@ class Workers:
     ) -> Any:
         parcel = self._parcel if send else None
         dtype = torch.get_default_dtype()
-        role = self._call.role
-        calls = (joblib.delayed(_work)(self._token, parcel, t, with_slopes, dtype) for t in tasks)
-        try:
-            return joblib.Parallel(n_jobs, batch_size=1)(calls)
-        except pickle.PicklingError as error:
-            raise _UnsendableFunction(
-                f"{role} cannot be sent to workers, as it does not pickle. Open files, locks and "
-                "connections inside it, or use n_jobs=1."
-            ) from error
-        except Exception as error:
-            if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
-                raise
-            raise _DeadWorker(
-                f"A worker died while it ran {role}: it crashed, or ran out of memory. The sampler "
-                "is still usable. Lower Training(max_batch=...), or use n_jobs=1 to see the cause."
-            ) from error
+        arguments = [(self._token, parcel, task, with_slopes, dtype) for task in tasks]
+        return in_workers(_work, arguments, n_jobs, self._call.role)
+
+
+def in_workers(
+    function: Callable[..., Any], tasks: list[Any], n_jobs: int | None, role: str
+) -> list[Any]:
+    """Call a function with each task's arguments. ``role`` names the user's part in messages."""
+    calls = (joblib.delayed(function)(*task) for task in tasks)
+    try:
+        return list(joblib.Parallel(n_jobs, batch_size=1)(calls))
+    except pickle.PicklingError as error:
+        raise _UnsendableFunction(
+            f"{role} cannot be sent to workers, as it does not pickle. Open files, locks and "
+            "connections inside it, or use n_jobs=1."
+        ) from error
+    except Exception as error:
+        if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
+            raise
+        raise _DeadWorker(
+            f"A worker died while it ran {role}: it crashed, or ran out of memory. The sampler "
+            "is still usable. Lower Training(max_batch=...), or use n_jobs=1 to see the cause."
+        ) from error

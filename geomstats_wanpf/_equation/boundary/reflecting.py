@@ -1,40 +1,234 @@
-"""A boundary that no probability crosses."""
+"""A boundary that no probability crosses: the edge of an open set, or the user's wall."""
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
-from geomstats_wanpf._equation.arguments import Arguments
+from geomstats_wanpf._calculus import dot, eye, finite_or_zero, for_rows
+from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.boundary.boundary import Boundary
+from geomstats_wanpf._equation.boundary.margin_laws import reflected_margin, square_root_margin
+from geomstats_wanpf._equation.functions import PointFunction
+from geomstats_wanpf._equation.noise.noise import Noise
+from geomstats_wanpf._random import Random
 
 if TYPE_CHECKING:
     from geomstats_wanpf._equation.equation import Equation
 
 
-class ReflectingBoundary(Boundary):
-    """Paths are mirrored in the edge of an open set, which gives a zero flux across it.
+@dataclass
+class _Faces:
+    """The F faces of the boundary, as seen from n points."""
 
-    The weak form would hold only for test functions with no slope across that edge.
+    #: (n, F): the margins g, which are positive inside.
+    margins: Tensor
+    #: (n, F, N): their gradients.
+    gradients: Tensor
+    #: (n, m, N): the noise's fields B.
+    fields: Tensor
+
+    def __getitem__(self, rows: Tensor) -> _Faces:
+        return _Faces(self.margins[rows], self.gradients[rows], self.fields[rows])
+
+    @property
+    def loadings(self) -> Tensor:
+        """(n, F, m): how each Brownian motion moves each margin."""
+        return self.gradients @ self.fields.mT
+
+
+class ReflectingBoundary(Boundary):
+    """Paths are pushed back along T n, for the normal n, which leaves no flux across the edge.
+
+    The weak form would hold only for test functions with no slope in that direction.
+
+    A step that starts near a face is an Euler step, after which the face's margin is drawn from its
+    exact law under frozen coefficients. A set that is known only by ``belongs`` has no margins, and
+    a step that would leave it is not taken.
     """
 
     has_weak_form = False
-    allows_joined_steps = False
-    #: A drift b presses the law into a layer at the edge, which it crosses in the time
-    #: tr(T) / |b|^2. A step lasts at most this share of that time.
-    layer_share: float = 0.02
+    revises_steps = True
+    #: A face is near within so many deviations of a step, beyond twice the drift's approach.
+    reach: float = 4.0
+    #: The noise is also read at this share of the margin, to see how it vanishes at the face.
+    foot_share: float = 1 / 16
+    #: The most pushes that bring a point back from behind a curved or a moving wall.
+    max_pushes: int = 4
+    #: No noise crosses a wall if less than this share of it does.
+    least_crossing: float = 1e-12
+
+    def __init__(self, arguments: Arguments) -> None:
+        super().__init__(arguments)
+        if arguments.given.get("reflecting") is not None:
+            x, conditions = arguments.trial
+            box = arguments.box
+            trial = (x, conditions[:, : len(box)])
+            self.wall = PointFunction(
+                arguments.given["reflecting"],
+                role="reflecting",
+                shape=(),
+                geometry=self._geometry,
+                names=box.names,
+                trial=trial,
+                budget=arguments.budget,
+            )
 
     @classmethod
     def is_selected_by(cls, arguments: Arguments) -> bool:
-        return arguments.metric.geometry.reflects
+        return arguments.metric.geometry.reflects or arguments.given.get("reflecting") is not None
 
-    def confine(self, before: Tensor, after: Tensor) -> Tensor:
-        return self._geometry.reflected(before, after)
+    def _margins(self, x: Tensor, conditions: Tensor) -> Tensor:
+        margins = self._geometry.margins(x)
+        if self.wall is None:
+            return margins
+        return torch.cat([margins, -self.wall(x, conditions)[:, None]], 1)
 
-    def step_rate(self, equation: Equation, x: Tensor, conditions: Tensor) -> float:
-        if not equation.has_force:
-            return 0.0
-        squared_speeds = equation.drift(x, conditions).square().sum(1)
-        traces = equation.noise.coordinate_variances(x, equation.inputs(conditions)).sum(1)
-        return float((squared_speeds / traces).median()) / self.layer_share
+    def _faces(self, noise: Noise, x: Tensor, inputs: Inputs) -> _Faces:
+        with torch.enable_grad():
+            y = x.detach().requires_grad_()
+            columns = list(self._geometry.margins(y).unbind(1))
+            slopes = [torch.autograd.grad(g.sum(), y, retain_graph=True)[0] for g in columns]
+        if self.wall is not None:
+            level, slope = self.wall.with_slope(x, inputs.conditions)
+            columns.append(-level)
+            slopes.append(-slope)
+        margins = torch.stack(columns, 1).detach()
+        return _Faces(margins, torch.stack(slopes, 1), noise.fields(x, inputs))
+
+    @torch.no_grad()
+    def check(self, noise: Noise, x: Tensor, inputs: Inputs) -> None:
+        if self.wall is None:
+            return
+        faces = self._faces(noise, x, inputs)
+        gradient = faces.gradients[:, -1]
+        if not gradient.any():
+            raise ValueError(
+                "reflecting has no slope. It must be a continuous level function, which is positive "
+                "in the region that paths do not enter: x[:, 0] - 1, and not x[:, 0] > 1."
+            )
+        most = dot(faces.fields.abs(), gradient.abs()[:, None]).square().sum()
+        if not faces.loadings[:, -1].square().sum() > self.least_crossing * most:
+            raise ValueError(
+                "No noise crosses the wall of reflecting, so it has no direction in which to push "
+                "paths back. A particle with inertia needs a steep potential in its place."
+            )
+
+    def _powers(
+        self, noise: Noise, x: Tensor, inputs: Inputs, faces: _Faces, near: Tensor
+    ) -> Tensor:
+        """The power (n, F) of the margin with which its variance vanishes, at the ``near`` faces."""
+        powers = torch.zeros_like(faces.margins)
+        if not noise.functions:
+            return powers
+        rows, face = near.nonzero().T
+        loading = faces.loadings[rows, face]
+        variance = dot(loading, loading)
+        toward = (loading[..., None] * faces.fields[rows]).sum(1) / variance
+        drop = (1 - self.foot_share) * faces.margins[rows, face, None]
+        feet = self._geometry.retract(x[rows] - drop * toward)
+        at_feet = dot(noise.fields(feet, inputs.for_rows(rows)), faces.gradients[rows, face, None])
+        ratios = at_feet.square().sum(1) / variance
+        return powers.index_put((rows, face), ratios[:, 0].log() / math.log(self.foot_share))
+
+    def revised(
+        self,
+        equation: Equation,
+        before: Tensor,
+        after: Tensor,
+        *,
+        conditions: tuple[Tensor, Tensor],
+        duration: float,
+        normal: Tensor,
+        random: Random,
+    ) -> Tensor:
+        start, end = conditions
+        if self.wall is None and not self._geometry.margins(before[:1]).numel():
+            return self._geometry.reflected(before, after)
+        noise = equation.noise
+        inputs = equation.inputs(start)
+        faces = self._faces(noise, before, inputs)
+        # The free step shows how far the drift, or a moving wall, can close the margin.
+        variances = duration * faces.loadings.square().sum(2)
+        kicks = math.sqrt(duration) * dot(faces.loadings, normal[:, None])[..., 0]
+        approach = (faces.margins + kicks - self._margins(after, end)).abs()
+        near = (faces.margins < self.reach * variances.sqrt() + 2 * approach) & (variances > 0)
+        rows = near.any(1).nonzero()[:, 0]
+        if len(rows):
+            x, faces, inputs = before[rows], faces[rows], inputs.for_rows(rows)
+            powers = self._powers(noise, x, inputs, faces, near[rows])
+            # Noise that vanishes with the square of the margin never reaches the face.
+            near = near[rows] & (powers < 3 / 2)
+            middle = for_rows((start + end) / 2, rows)
+            drift = equation.drift(x, middle) + noise.ito_drift(x, inputs)
+            moved = self._near_step(
+                x + duration * drift,
+                faces,
+                near,
+                powers > 1 / 2,
+                for_rows(end, rows),
+                duration,
+                normal[rows],
+                random,
+            )
+            after = after.index_put(
+                (rows,), torch.where(near.any(1, keepdim=True), moved, after[rows])
+            )
+        return self._confined(noise, before, after, equation.inputs(end))
+
+    def _near_step(
+        self,
+        centre: Tensor,
+        faces: _Faces,
+        near: Tensor,
+        vanishes: Tensor,
+        end: Tensor,
+        duration: float,
+        normal: Tensor,
+        random: Random,
+    ) -> Tensor:
+        """An Euler step around ``centre``, pushed until each ``near`` margin has its own law."""
+        retract = self._geometry.retract
+        loadings = math.sqrt(duration) * faces.loadings
+        variances = loadings.square().sum(2)
+        kick = math.sqrt(duration) * (normal[..., None] * faces.fields).sum(1)
+        x = retract(centre + kick)
+        margins = faces.margins.clamp(min=0)
+        free = self._margins(x, end)
+        targets = reflected_margin(margins, free, variances, random)
+        vanishes = vanishes & near
+        if vanishes.any():
+            means = (free + self._margins(retract(centre - kick), end)) / 2
+            levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
+            chosen = (part[vanishes] for part in (margins, means, variances, levels))
+            targets[vanishes] = square_root_margin(*chosen, random)
+        pushes = torch.where(near, targets - free, 0.0)
+        is_pushed = pushes != 0
+        # In a corner, the push from one face moves the margins of the others too.
+        both = is_pushed[:, :, None] & is_pushed[:, None]
+        couplings = torch.where(both, loadings @ loadings.mT, eye(pushes.shape[1], pushes))
+        amounts = finite_or_zero(torch.linalg.solve_ex(couplings, pushes)[0])
+        moves = (amounts[:, None] @ loadings @ faces.fields)[:, 0]
+        return retract(x + math.sqrt(duration) * moves)
+
+    def _confined(self, noise: Noise, before: Tensor, x: Tensor, inputs: Inputs) -> Tensor:
+        """Mirror what is still outside. A point that cannot be brought back stays ``before``."""
+        x = self._geometry.reflected(before, x)
+        if self.wall is None:
+            return x
+        rows = torch.arange(len(x), device=x.device)
+        for _ in range(self.max_pushes):
+            rows = rows[~self.is_open(x[rows], for_rows(inputs.conditions, rows))]
+            if not len(rows):
+                return x
+            faces = self._faces(noise, x[rows], inputs.for_rows(rows))
+            loading = faces.loadings[:, -1]
+            inward = (loading[..., None] * faces.fields).sum(1) / dot(loading, loading)
+            target = x[rows] - 2 * finite_or_zero(faces.margins[:, -1:] * inward)
+            x[rows] = self._geometry.reflected(before[rows], self._geometry.retract(target))
+        rows = rows[~self.is_open(x[rows], for_rows(inputs.conditions, rows))]
+        return x.index_put((rows,), before[rows])

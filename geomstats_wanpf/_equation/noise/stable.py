@@ -38,8 +38,13 @@ class StableNoise(BrownianNoise):
         super().__init__(arguments, sigma)
         self.order = float(arguments.given["fractional_order"])
         geometry = self.metric.geometry
-        if arguments.given.get("diffusion") is not None:
-            raise ValueError("fractional_order needs isotropic noise; give sigma, not diffusion.")
+        others = [arguments.given.get(name) for name in ("diffusion", "noise", "reflecting")]
+        if sigma.n_strengths > 1 or any(other is not None for other in others):
+            raise ValueError(
+                "fractional_order needs isotropic noise and no walls; give one sigma, and no "
+                "diffusion, noise or reflecting."
+            )
+        self._twin = BrownianNoise(arguments, sigma)
         if not geometry.is_sphere and not geometry.is_torus:
             raise ValueError(
                 "fractional_order below 2 is supported on spheres and tori only, where the "
@@ -52,6 +57,9 @@ class StableNoise(BrownianNoise):
         if order > 2:
             raise ValueError(f"fractional_order must be in (0, 2]; got {order}.")
         return order < 2
+
+    def continuous_twin(self) -> BrownianNoise:
+        return self._twin
 
     def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
         variance = duration * self.sigma.variance(inputs)

@@ -1,132 +1,123 @@
 """Anisotropic noise, given by a user's diffusion tensor."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import dot, eye, in_chunks
+from geomstats_wanpf._calculus import eye
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
-from geomstats_wanpf._equation.noise.noise import Increments, Noise, SecondOrderTerms
+from geomstats_wanpf._equation.noise.fields import FieldNoise
 from geomstats_wanpf._equation.noise.sigma import Sigma
 
 
-class TensorNoise(Noise):
+class TensorNoise(FieldNoise):
     """For the user's tensor A and T = PAP, its part of the generator is (1/2) div(T grad f).
 
-    That is (1/2) [Hess f : T + sum_ijk P_jk (d_k T_ji) d_i f].
+    For any smooth root, T = sum_k B_k B_k', that is Stratonovich's noise with the drift
+    (1/2) sum_k (div B_k) B_k. The root is Cholesky's, or the symmetric one if T is singular.
     """
 
+    argument = "diffusion"
     not_gibbs_because = "a diffusion tensor"
-    is_isotropic = False
+    needs_measure = True
     #: The most coordinates of a point, since the cost is cubic in them.
     max_size: int = 64
-    #: The step of a finite difference of T, in lengths of the manifold.
-    difference_step: float = 1e-4
-    #: The quantile of tr(T) over the points that sets the integrator's step.
-    rate_quantile: float = 0.8
-    #: T counts as symmetric to within this share of its mean eigenvalue.
+    #: T counts as symmetric, and as having no negative eigenvalue, to within this share.
     asymmetry: float = 1e-5
-    #: T counts as singular if a squared pivot is below this share of its mean eigenvalue.
-    singularity: float = 1e-12
+    #: T counts as singular if a squared pivot is below this share of its diagonal entry.
+    singularity: float = 1e-8
 
     def __init__(self, arguments: Arguments, sigma: Sigma) -> None:
-        super().__init__(arguments, sigma)
-        self._geometry = self.metric.geometry
-        size = self._geometry.outer_size
-        if size > self.max_size:
+        size = arguments.metric.geometry.outer_size
+        if size > self.max_size and callable(arguments.given["diffusion"]):
             raise ValueError(
                 f"diffusion is limited to points of {self.max_size} coordinates, as its cost is "
-                f"cubic; these have {size}. Use sigma."
+                f"cubic; these have {size}. Use sigma, or a constant matrix."
             )
-        if set(self.metric.factors) != {(1.0, False)}:
+        if set(arguments.metric.factors) != {(1.0, False)}:
             raise ValueError(
                 "Give diffusion or metric='space', not both: each sets the noise tensor."
             )
-        function = arguments.function("diffusion", (size, size))
-        self.functions = () if function is None else (function,)
+        super().__init__(arguments, sigma, shape=(size, size))
+        if self._shape != (size, size):
+            raise ValueError(
+                f"diffusion must be a function, or a matrix shaped {(size, size)}; got the shape "
+                f"{self._shape}. For isotropic noise, give sigma."
+            )
+        x, conditions = arguments.trial
+        with torch.no_grad():
+            tensor = self.tensor(x, Inputs(conditions, arguments.box, None))
+        #: Each coordinate's typical noise, by which the symmetric root is taken free of units.
+        self._scales = tensor.diagonal(dim1=1, dim2=2).abs().mean(0).sqrt()
+        self._is_singular = bool(self._cholesky(tensor, x)[1].any())
+        self._note_if_additive(arguments)
 
     @classmethod
     def is_selected_by(cls, given: Mapping[str, Any]) -> bool:
         return given.get("diffusion") is not None
 
-    def _ambient(self, x: Tensor, with_means: Tensor) -> Tensor:
-        """The user's A, in inner coordinates."""
-        tensor = self.functions[0](x, with_means)
-        if self._geometry.coordinates is None:
-            return tensor
-        return self._geometry.push(x[:, None], self._geometry.push(x[:, None], tensor).mT)
+    @property
+    def _n_sources(self) -> int:
+        return self._geometry.size
 
     def tensor(self, x: Tensor, inputs: Inputs) -> Tensor:
-        projector = self._geometry.projector(x)
-        return projector @ self._ambient(x, inputs.with_means) @ projector
-
-    def coordinate_variances(self, x: Tensor, inputs: Inputs) -> Tensor:
-        return self.tensor(x, inputs).diagonal(dim1=1, dim2=2)
-
-    def times(self, x: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
-        return dot(self.tensor(x, inputs), gradient[:, None])[..., 0]
-
-    def _slope(self, x: Tensor, v: Tensor, with_means: Tensor) -> Tensor:
-        """Differentiate T v along P v. Over the axes, or over Gaussian v, this adds up to div T."""
         geometry = self._geometry
-        step = max(self.difference_step * geometry.length, self.functions[0].step)
-        move = step * geometry.tangent(v, x)
-        ends = []
-        for y in (geometry.retract(x + move), geometry.retract(x - move)):
-            product = dot(self._ambient(y, with_means), geometry.tangent(v, y)[:, None])
-            ends.append(geometry.tangent(product[..., 0], y))
-        return (ends[0] - ends[1]) / (2 * step)
+        tensor = self._given_at(x, inputs)
+        for _ in range(2):
+            tensor = geometry.tangent(geometry.push(x[:, None], tensor), x[:, None]).mT
+        return tensor
 
-    def _divergence(self, x: Tensor, inputs: Inputs) -> Tensor:
-        """Return sum_jk P_jk d_k T_ji."""
-        size = x.shape[-1]
+    def _cholesky(self, tensor: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows B (n, N, N) with B'B = T, and the mask of the points at which T is singular."""
+        geometry = self._geometry
+        if geometry.dim < geometry.size:
+            normal = eye(geometry.size, x) - geometry.projector(x)
+            bounded_scales = self._scales.index_fill(0, geometry.free.to(x.device), 0.0)
+            tensor = tensor + bounded_scales.square().max() * normal
+        root, failed = torch.linalg.cholesky_ex(tensor, upper=True)
+        pivots, diagonal = (matrix.diagonal(dim1=1, dim2=2) for matrix in (root, tensor))
+        is_regular = (failed == 0) & (pivots.square() > self.singularity * diagonal).all(1)
+        return geometry.tangent(root, x[:, None]), ~is_regular
 
-        def divergence(rows: Tensor) -> Tensor:
-            copies = rows.repeat_interleave(size, 0)
-            axes = eye(size, x).repeat(len(rows), 1)
-            slopes = self._slope(copies[:, :size], axes, copies[:, size:])
-            return slopes.unflatten(0, (-1, size)).sum(1)
+    def _unit_free(self, tensor: Tensor) -> Tensor:
+        inverse = (1 / self._scales).nan_to_num(posinf=0.0)
+        return tensor * inverse * inverse[:, None]
 
-        rows = torch.cat([x, inputs.with_means.expand(len(x), -1)], 1)
-        return in_chunks(divergence, rows, size**3)
+    def _symmetric_root(self, tensor: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(self._unit_free(tensor))
+        values = values * (values > self.singularity * values[:, -1:])
+        return (vectors * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT * self._scales
 
-    def second_order_terms(self, x: Tensor, inputs: Inputs, variance: Tensor) -> SecondOrderTerms:
-        points = x.flatten(0, 1)
-        tensor = self.tensor(points, inputs).unflatten(0, x.shape[:2])
-        return SecondOrderTerms(tensor, self._divergence(points, inputs).reshape(x.shape))
-
-    def _root(self, x: Tensor, inputs: Inputs) -> Tensor:
-        """Return R, with P R R' P = T. Refuse a tensor that is not symmetric and positive."""
-        projector = self._geometry.projector(x)
-        tensor = projector @ self._ambient(x, inputs.with_means) @ projector
-        scale = tensor.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] / self._geometry.dim
-        normal = eye(x.shape[-1], x) - projector
-        root, failed = torch.linalg.cholesky_ex(tensor + scale * normal)
-        skew = ((tensor - tensor.mT).abs() > self.asymmetry * scale.abs()).flatten(1).any(1)
-        pivots = root.diagonal(dim1=1, dim2=2).square().amin(1)
-        singular = (failed > 0) | ~(pivots > self.singularity * scale[:, 0, 0])
-        for bad, quality in ((skew, "symmetric"), (singular, "positive definite")):
-            if bad.any():
-                raise ValueError(
-                    f"diffusion is not {quality} on the tangent space at "
-                    f"{x[bad][0].tolist()[:12]}. For noise B dW, give B B', with B of full rank."
-                )
+    def fields(self, x: Tensor, inputs: Inputs) -> Tensor:
+        tensor = self.tensor(x, inputs)
+        if self._is_singular:
+            return self._symmetric_root(tensor)
+        root, is_singular = self._cholesky(tensor, x)
+        if is_singular.any():
+            root = root.index_put((is_singular,), self._symmetric_root(tensor[is_singular]))
         return root
+
+    def _stratonovich_drift(self, x: Tensor, inputs: Inputs) -> Tensor:
+        return self._spreading(x, inputs)
+
+    def ito_drift(self, x: Tensor, inputs: Inputs) -> Tensor:
+        """Return (1/2) sum_jk P_jk d_k T_ji, which needs no root."""
+        if self._additive is not None:
+            return torch.zeros_like(x)
+        return self._divergences(self.tensor, x, inputs) / 2
 
     @torch.no_grad()
     def check(self, x: Tensor, inputs: Inputs) -> None:
-        self._root(x, inputs)
-
-    def rate(self, x: Tensor, inputs: Inputs) -> float:
-        trace = float(self.coordinate_variances(x, inputs).sum(1).quantile(self.rate_quantile))
-        return self.walk.curvature_rate * trace / self.walk.unit_trace
-
-    def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
-        """An Euler-Maruyama step, with div T estimated along one random direction."""
-        kick = dot(self._root(x, inputs), increments.normal(x)[:, None])[..., 0]
-        divergence = self._slope(x, increments.random.normal(*x.shape), inputs.with_means)
-        kick = increments.balanced(self._geometry.tangent(kick, x), x)
-        return self.walk.retracted(x, math.sqrt(duration) * kick + duration / 2 * divergence)
+        tensor = self._unit_free(self.tensor(x, inputs))
+        slack = self.asymmetry * tensor.abs().amax((1, 2))
+        is_skew = (tensor - tensor.mT).abs().amax((1, 2)) > slack
+        is_negative = torch.linalg.eigvalsh(tensor)[:, 0] < -slack
+        for bad, quality in ((is_skew, "symmetric"), (is_negative, "positive semi-definite")):
+            if bad.any():
+                point = self._geometry.outward(x[bad][0]).flatten().tolist()
+                raise ValueError(
+                    f"diffusion is not {quality} on the tangent space at {point[:12]}. For noise "
+                    "B dW, give noise=B."
+                )

@@ -22,10 +22,6 @@ class GeodesicWalk:
     max_points: int = 4096
     #: The least `curvature_rate`, in inverse squared lengths of the manifold.
     min_rate: float = 1e-3
-    #: Flat coordinates are scaled so that the drift matters over a unit. This is their rate.
-    flat_rate: float = 0.25
-    #: The same, within a reflecting boundary.
-    flat_rate_at_boundary: float = 1.0
     #: The trial step times `curvature_rate`, where geodesics have a closed form.
     exact_trial_step: float = 1e-4
     #: The same, where a retraction with an error of its own stands in for them.
@@ -46,18 +42,13 @@ class GeodesicWalk:
         traces = self._mean_squares(kick)
         bends = self._mean_squares(metric.curvature(x))
         least = self.min_rate / geometry.length**2
-        if geometry.reflects or len(geometry.free):
-            flat_rate = self.flat_rate_at_boundary if geometry.reflects else self.flat_rate
-            least = flat_rate * float(kick.square().mean(0).max())
         #: How fast curvature makes itself felt, per unit of variance.
         self.curvature_rate = max(float((bends / traces).max()), least)
         #: The same for the factor that is slowest to forget its start.
         self.slowest_rate = float((bends / traces).min())
-        #: The trace of T at unit variance.
-        self.unit_trace = float(traces.sum()) if len(geometry.free) else geometry.dim
 
         self._rescaling = x.new_zeros(geometry.size)
-        if not (metric.is_curved or geometry.is_torus):
+        if not (metric.is_curved or geometry.is_torus) and bends.any():
             h = self.exact_trial_step if self.has_closed_form else self.retracted_trial_step
             h /= self.curvature_rate
             chords = self._mean_squares(self.moved(x, kick, x.new_full((1, 1), h)) - x)
@@ -69,14 +60,9 @@ class GeodesicWalk:
         """The mean squared length of each factor's part of the vectors (n, N)."""
         return torch.stack([part.sum() for part in v.square().mean(0).split(self._sizes)])
 
-    def retracted(self, x: Tensor, move: Tensor) -> Tensor:
-        """Retract x + move. A point whose retraction fails stays where it was."""
-        moved, found = self._geometry.settle(x + move)
-        return torch.where(found[:, None], moved, x) if self._geometry.may_fail else moved
-
     def moved(self, x: Tensor, kick: Tensor, variance: Tensor) -> Tensor:
-        """Follow tangent kicks of unit variance, scaled to a ``variance`` (1 or n, 1)."""
+        """Follow tangent kicks of unit variance, scaled to a ``variance`` (1 or n, 1 or N)."""
         move = (variance * (variance * self._rescaling).clamp(max=1).exp()).sqrt() * kick
         if self.has_closed_form:
-            return self._geometry.geodesic_step(x, move)[0]
-        return self.retracted(x, move + variance / 2 * self._metric.curvature(x))
+            return self._geometry.exponential(x, move)
+        return self._geometry.reached(x, x + move + variance / 2 * self._metric.curvature(x))

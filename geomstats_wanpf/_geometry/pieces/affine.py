@@ -16,6 +16,7 @@ class Affine(Piece):
     """An affine subspace, x = origin + y B for orthonormal rows B. Without them, x = y."""
 
     measure = "the flat volume"
+    is_linear = True
 
     #: A direction with less than this share of the largest spread is not spanned.
     min_spread: float = 1e-9
@@ -92,6 +93,7 @@ class Wrapper(Piece):
         self.has_boundary = base.has_boundary
         self.weighted = base.weighted
         self.is_identity = base.is_identity
+        self.is_linear = base.is_linear
 
     def outward(self, y: Tensor) -> Tensor:
         return self.base.outward(y)
@@ -116,6 +118,9 @@ class Wrapper(Piece):
 
     def representable(self, y: Tensor) -> Tensor:
         return self.base.representable(y)
+
+    def margins(self, y: Tensor) -> Tensor:
+        return self.base.margins(y)
 
     def folded(self, y: Tensor) -> Tensor:
         return self.base.folded(y)
@@ -149,10 +154,10 @@ class Subset(Wrapper):
 
 
 class Mirrored(Subset):
-    """The part of a flat piece where a concave function m, the ``margin``, is positive.
+    """The part of a flat piece where some concave functions, the ``margins``, are positive.
 
-    A point outside is reflected in the linearised boundary, y <- y - 2 m grad m / |grad m|^2. Near
-    a corner that may cross another face, so it is repeated.
+    A point outside is reflected in the linearised face of the least margin m, which gives
+    y - 2 m grad m / |grad m|^2. Near a corner that may cross another face, so it is repeated.
     """
 
     #: The most reflections of one point.
@@ -160,12 +165,15 @@ class Mirrored(Subset):
     #: A margin may be negative by this relative amount, so that paths can start on the boundary.
     edge_tolerance: float = 1e-14
 
-    def __init__(self, base: Piece, margin: Field, points: Tensor) -> None:
+    def __init__(self, base: Piece, margins: Field, points: Tensor) -> None:
         super().__init__(base, self._clears, points)
-        self._margin = margin
+        self._margins = margins
+
+    def margins(self, y: Tensor) -> Tensor:
+        return self._margins(self.outward(y))
 
     def _clears(self, x: Tensor) -> Tensor:
-        return self._margin(x) > -self.edge_tolerance * x.abs().amax(-1)
+        return self._margins(x).amin(-1) > -self.edge_tolerance * x.abs().amax(-1)
 
     def folded(self, y: Tensor) -> Tensor:
         flat = y.reshape(-1, y.shape[-1]).clone()
@@ -176,7 +184,7 @@ class Mirrored(Subset):
                 break
             with torch.enable_grad():
                 outside = flat[rows].requires_grad_()
-                margins = self._margin(self.outward(outside))
+                margins = self.margins(outside).amin(-1)
                 (normals,) = torch.autograd.grad(margins.sum(), outside)
             flat[rows] -= 2 * margins.detach()[:, None] * normals / dot(normals, normals)
         return flat.reshape(y.shape)

@@ -32,14 +32,14 @@ class Convex(Piece):
     #: How many such points are drawn, beyond twice the dimension.
     n_spare_points: int = 64
 
-    def margin(self, x: Tensor) -> Tensor:
-        """A concave function that is positive inside."""
+    def entry_margins(self, x: Tensor) -> Tensor:
+        """Concave functions (..., F) of a user's point, which are all positive inside."""
         raise NotImplementedError
 
     def for_paths(self) -> Piece:
         n = self.inner.dim
         points = self.outward(self.sample_spread * Random(0).normal(2 * n + self.n_spare_points, n))
-        twin = Mirrored(Affine.through(points).by_entries(), self.margin, points)
+        twin = Mirrored(Affine.through(points).by_entries(), self.entry_margins, points)
         return twin.scaled(self.factors[0][0])
 
 
@@ -72,8 +72,8 @@ class Positive(Convex):
     def representable(self, y: Tensor) -> Tensor:
         return (y[..., self._positive].abs() < self.max_log).all(-1)
 
-    def margin(self, x: Tensor) -> Tensor:
-        return x[..., self._places[self._positive]].amin(-1)
+    def entry_margins(self, x: Tensor) -> Tensor:
+        return x[..., self._places[self._positive]]
 
 
 class Simplex(Convex):
@@ -106,8 +106,8 @@ class Simplex(Convex):
     def representable(self, y: Tensor) -> Tensor:
         return self._logs(y).amin(-1) > -2 * self.max_log
 
-    def margin(self, x: Tensor) -> Tensor:
-        return x.amin(-1)
+    def entry_margins(self, x: Tensor) -> Tensor:
+        return x
 
 
 class _Definite(Convex):
@@ -159,8 +159,8 @@ class _Definite(Convex):
             is_fine = is_fine.masked_scatter(is_doubtful, inflation.amax(-1) < 1 / self.min_pivot)
         return is_fine
 
-    def margin(self, x: Tensor) -> Tensor:
-        return torch.linalg.eigvalsh(self._symmetric(x))[..., 0]
+    def entry_margins(self, x: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(self._symmetric(x))[..., :1]
 
 
 class Covariances(_Definite):

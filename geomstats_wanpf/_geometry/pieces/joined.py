@@ -73,6 +73,9 @@ class Joined(Piece):
     def pull(self, y: Tensor, v: Tensor) -> Tensor:
         return self._points("pull", self._inner_parts(y), self._inner_parts(v))
 
+    def margins(self, y: Tensor) -> Tensor:
+        return self._points("margins", self._inner_parts(y))
+
     def folded(self, y: Tensor) -> Tensor:
         return self._points("folded", self._inner_parts(y))
 

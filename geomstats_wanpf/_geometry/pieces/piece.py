@@ -35,6 +35,8 @@ class Piece:
     wraps = False
     #: Whether autograd can follow `log_volume`.
     differentiable = True
+    #: Whether x is an affine function of y.
+    is_linear = False
     #: Whether x is y.
     is_identity = False
     #: The largest inner distance over which the piece looks flat.
@@ -82,6 +84,10 @@ class Piece:
     def representable(self, y: Tensor) -> Tensor:
         """Which points are far enough from the edge for floating point to tell them from it."""
         return torch.ones_like(y[..., 0], dtype=torch.bool)
+
+    def margins(self, y: Tensor) -> Tensor:
+        """For each face of the boundary whose shape is known, a function that is positive inside."""
+        return y[..., :0]
 
     def folded(self, y: Tensor) -> Tensor:
         """Mirror points in the boundary, if its shape is known."""

@@ -12,6 +12,7 @@ from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._context.calling.call import Call
 from geomstats_wanpf._context.calling.discovery import discover
 from geomstats_wanpf._context.calling.signatures import Signature
+from geomstats_wanpf._equation.rotation import Rotation
 from geomstats_wanpf._geometry.backend import from_backend
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.sde.quasi_random import QuasiRandomIncrements
@@ -88,6 +89,8 @@ class Initial:
 
     #: `spread_evenly` keeps one of every so many draws.
     thinning: int = 8
+    #: A point is on an axis within this share of the manifold's length.
+    on_axis: float = 1e-7
     #: The points on which a function that fails is tried, to tell whether it is a density.
     n_trial_points: int = 13
 
@@ -150,6 +153,11 @@ class Initial:
             return False
         return True
 
+    def is_kept_by(self, rotation: Rotation) -> bool:
+        if self.points is None:
+            return self.kind == "uniform"
+        return bool(rotation.field(self.points).abs().max() < self.on_axis * self._geometry.length)
+
     def spread_evenly(self, n: int, random: Random) -> Tensor:
         """Like `draw`, with less of the noise that a slow law would keep for a long time.
 
@@ -162,4 +170,4 @@ class Initial:
         if needs_chains or self._geometry.size > SobolNormals.max_size:
             return self.draw(n, random)
         many = torch.cat([self.draw(n, random) for _ in range(self.thinning)])
-        return QuasiRandomIncrements(self._geometry, random).thinned(many, self.thinning)
+        return QuasiRandomIncrements(random).thinned(many, self.thinning)

@@ -1,85 +1,58 @@
-"""A batched integrator of the SDE: half a step of noise, a Runge-Kutta step, and half again."""
+"""A batched integrator of the SDE, which follows the drift between kicks of the noise."""
 
-import math
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import norm
+from geomstats_wanpf._equation.arguments import Inputs
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.noise.noise import Increments
-from geomstats_wanpf._montecarlo.sde.quasi_random import QuasiRandomIncrements
-from geomstats_wanpf._montecarlo.sde.time_dependence import TimeDependence, time_dependence
-from geomstats_wanpf._random import Random
+from geomstats_wanpf._geometry.runge_kutta import RungeKutta, Velocity, midpoint
+from geomstats_wanpf._montecarlo.sde.schedule import Run
+
+
+class _Recording(Increments):
+    """Keeps the normal numbers of the last step."""
+
+    def __init__(self, source: Increments) -> None:
+        super().__init__(source.random)
+        self._source = source
+        self.last = torch.empty(0)
+
+    def normal(self, x: Tensor, width: int) -> Tensor:
+        self.last = self._source.normal(x, width)
+        return self.last
+
+    def bend(self, x: Tensor, width: int) -> Tensor:
+        return self._source.bend(x, width)
 
 
 class Integrator:
-    """Strang (1968) splitting: X(t + h) = noise(h / 2) o drift(h) o noise(h / 2) X(t).
+    """Strang (1968) splitting: each step's noise acts at once, in the middle of that step.
 
-    The drift takes a classical Runge-Kutta step, retracted at each stage. The step h is reviewed
-    along the way, and is the shortest that the noise, the drift, time and the boundary ask for.
-
-    In time, the points of a McKean-Vlasov equation are interacting particles: it reads its means
-    from them. For a steady law, steps may be up to ``max_stretch`` times as long as usual.
+    Between those kicks, points follow the drift by a Runge-Kutta step. Means have an error of order
+    h^2. In time, the points of a McKean-Vlasov equation are interacting particles: it reads its
+    means from them.
     """
 
-    #: A step times the size of the drift's Jacobian.
-    drift_tolerance: float = 0.2
-    #: A step times the relative rate at which the coefficients change in time.
-    time_tolerance: float = 0.3
-    #: Half a step times the noise's rate, if its step has second order; and if it has not.
-    noise_tolerances: tuple[float, float] = (0.08, 0.02)
-    #: The points at which a review measures those rates.
-    n_probes: int = 256
-    #: The share of the probes whose stiffness a step must respect.
-    stiffness_quantile: float = 0.95
-    #: The length of a finite difference of the drift, in lengths of the manifold.
-    difference_step: float = 1e-3
-    #: The most steps between two reviews. Early on, they come more often.
-    max_unreviewed: int = 16
-    #: A request that needs more steps than this is refused.
-    max_steps: int = 2_000_000
-    #: With stretched steps, the first and the last noise move inward by this share of a step. That
-    #: is Euler and Maclaurin's end correction, and cancels a well's error of order h^2.
-    inset: float = 1 / 6
-    #: The usual steps within `memory`, times the square of the stretch, stay below this. Errors
-    #: add up over the steps that a law remembers, and would shift a barrier's height.
-    summed_error: float = 400.0
-
-    def __init__(
-        self,
-        equation: Equation,
-        random: Random,
-        *,
-        step_size: float | None = None,
-        max_stretch: float = 1.0,
-    ) -> None:
+    def __init__(self, equation: Equation, increments: Increments) -> None:
         #: The equation, with the means that the particles last had.
         self.equation = equation
-        #: The time for which a steady law remembers where a point was.
-        self.memory = 0.0
-        self.n_steps = 0
-        #: The largest coordinate that a path had at the last review of the step.
-        self.farthest = 0.0
+        self._increments = increments
         self._geometry = equation.geometry
         self._mean_field = equation.mean_field if equation.box.has_time else None
-        self._random = random
-        self._increments = Increments(random)
-        self._fixed_step = step_size
-        self._max_stretch = max_stretch
-        self._time_dependence: TimeDependence | None = None
-        self._step = math.inf
-        self._steps_until_review = 0
-        self._longest_joined_step = 0.0
 
-    def share_noise_evenly(self) -> None:
-        """From now on, use quasi-random noise. The paths are then no longer independent."""
-        self._increments = QuasiRandomIncrements(self._geometry, self._random)
-
-    def _at(self, conditions: Tensor, time: float) -> Tensor:
+    def at(self, conditions: Tensor, time: float) -> Tensor:
+        """The conditions (1 or n, C), with this time in place of theirs."""
         if not self.equation.box.has_time:
             return conditions
-        return torch.cat([torch.full_like(conditions[:, :1], time), conditions[:, 1:]], 1)
+        conditions = conditions.clone()
+        conditions[:, 0] = time
+        return conditions
 
     def _read_means(self, x: Tensor, conditions: Tensor) -> None:
         means = self.equation.means
@@ -87,139 +60,113 @@ class Integrator:
             values = self._mean_field.mean_of(x, conditions, means.landmarks)
             self.equation = self.equation.given(means.fixed_at(values))
 
-    def _shifted(self, x: Tensor, target: Tensor) -> Tensor:
-        """The points of the manifold that moves from x toward an ambient ``target`` reach."""
-        return self.equation.boundary.confine(x, self._geometry.retract(target))
-
-    def _collective_rate(self, x: Tensor, conditions: Tensor) -> float:
-        """How fast the drift changes through the means, as all of the points follow it."""
-        before = self.equation
-        self._read_means(x, conditions)
-        drift = self.equation.drift(x, conditions)
-        lag = self.difference_step * self._geometry.length / (float(drift.abs().max()) + 1e-300)
-        self._read_means(self._shifted(x, x + lag * drift), conditions)
-        change = self.equation.drift(x, conditions) - drift
-        self.equation = before
-        return float(change.norm() / (lag * drift.norm() + 1e-300))
-
-    def _stiffness(self, x: Tensor, conditions: Tensor) -> float:
-        """The size of the drift's Jacobian near the points, by three rounds of power iteration."""
-        step = self.difference_step * self._geometry.length
-        drift = self.equation.drift(x, conditions)
-        direction = self._random.normal(*x.shape)
-        gains = []
-        for _ in range(3):
-            direction = self._geometry.tangent(direction + 1e-9 * self._random.normal(*x.shape), x)
-            moved = self._shifted(x, x + step * direction / norm(direction))
-            direction = (self.equation.drift(moved, conditions) - drift) / step
-            gains.append(norm(direction)[:, 0])
-        # A shear stretches once and then no more, which a steady law has long absorbed.
-        lasting = (gains[1] * gains[2]).sqrt()
-        sizes = torch.stack(gains).amax(0) if self.equation.box.has_time else lasting
-        return float(sizes.quantile(self.stiffness_quantile))
-
-    def _in_time(self, x: Tensor, conditions: Tensor) -> TimeDependence:
-        if self._time_dependence is None:
-            self._time_dependence = time_dependence(self.equation, x, conditions)
-        return self._time_dependence
-
-    def step_size(self, x: Tensor, conditions: Tensor) -> float:
-        """The step that suits these points. Each rate below is a number of steps in unit time."""
-        if self._fixed_step is not None:
-            return self._fixed_step
-        equation = self.equation
-        probes = torch.arange(self.n_probes) * len(x) // self.n_probes
-        x = x[probes]
-        if len(conditions) > 1:
-            conditions = conditions[probes]
-        noise_tolerance = self.noise_tolerances[0 if equation.noise.has_second_order_step else 1]
-        noise_step = noise_tolerance / equation.noise.rate(x, equation.inputs(conditions))
-        rate = self._in_time(x, conditions).rate / self.time_tolerance
-        drift_rate = 0.0
-        if equation.has_force:
-            # Look one step ahead too: the noise may be about to reach a stiffer region.
-            drift_rate = self._stiffness(x, conditions) / self.drift_tolerance
-            soon = 1 / max(rate, 0.5 / noise_step, drift_rate)
-            ahead = equation.noise_step(x, conditions, soon, self._increments)
-            drift_rate = max(drift_rate, self._stiffness(ahead, conditions) / self.drift_tolerance)
-        stretch = math.sqrt(self.summed_error / (drift_rate * self.memory + 1e-300))
-        stretch = max(1.0, min(self._max_stretch, stretch))
-        if equation.noise.has_second_order_step:
-            noise_step *= stretch
-        self._longest_joined_step = noise_step if equation.boundary.allows_joined_steps else 0.0
-        rate = max(rate, 0.5 / noise_step, drift_rate / stretch)
-        if self._mean_field:
-            rate = max(rate, self._collective_rate(x, conditions) / self.drift_tolerance)
-        return 1 / max(rate, equation.boundary.step_rate(equation, x, conditions))
-
-    def _diffused(self, x: Tensor, conditions: Tensor, duration: float) -> Tensor:
+    def inputs_at(self, x: Tensor, conditions: Tensor, time: float) -> Inputs:
+        at = self.at(conditions, time)
         if not self.equation.noise.is_constant:
-            self._read_means(x, conditions)
-        return self.equation.noise_step(x, conditions, duration, self._increments)
+            self._read_means(x, at)
+        return self.equation.inputs(at)
 
-    def _transported(self, x: Tensor, conditions: Tensor, time: float, h: float) -> Tensor:
-        if not (h and self.equation.has_force):
-            return x
+    def drift(self, x: Tensor, conditions: Tensor, time: float) -> Tensor:
+        at = self.at(conditions, time)
+        self._read_means(x, at)
+        return self.equation.drift(x, at)
 
-        def drift(y: Tensor, offset: float) -> Tensor:
-            at = self._at(conditions, time + offset)
-            self._read_means(y, at)
-            return self.equation.drift(y, at)
+    def _velocity(self, x: Tensor, conditions: Tensor, start: float) -> Velocity:
+        """For a step from the points x. They stand in for any stage that leaves the space."""
 
-        first = drift(x, 0.0)
-        second = drift(self._shifted(x, x.add(first, alpha=h / 2)), h / 2)
-        third = drift(self._shifted(x, x.add(second, alpha=h / 2)), h / 2)
-        fourth = drift(self._shifted(x, x.add(third, alpha=h)), h)
-        move = (first + fourth).add(second + third, alpha=2)
-        moved, found = self._geometry.settle(x.add(move, alpha=h / 6))
-        if self._geometry.may_fail:
-            moved = torch.where(found[:, None], moved, x)
-        return self.equation.boundary.confine(x, moved)
+        def velocity(y: Tensor, elapsed: float) -> Tensor:
+            if elapsed and self._geometry.reflects:
+                y = torch.where(self._geometry.inside(y)[:, None], y, x)
+            return self.drift(y, conditions, start + elapsed)
+
+        return velocity
+
+    def _drifted(self, x: Tensor, conditions: Tensor, start: float, times: list[float]) -> list[Tensor]:
+        """The points at each of the ``times``, by one step to the last of them."""
+        if not self.equation.has_force:
+            return [x] * len(times)
+        h = times[-1] - start
+        shares = [(time - start) / h for time in times]
+        velocity = self._velocity(x, conditions, start)
+        rotation = self.equation.rotation
+        if rotation is None or self.equation.omits_rotation:
+            step = RungeKutta.along(velocity, self._geometry, x, h)
+            return [step.after(share) for share in shares]
+        speeds = []
+
+        def slow_velocity(y: Tensor, elapsed: float) -> Tensor:
+            slow, speed = rotation.split(y, velocity(y, elapsed))
+            speeds.append(speed)
+            return slow
+
+        step = RungeKutta.along(slow_velocity, self._geometry, x, h)
+        angles = [step.integral(speeds, share, start=x.new_zeros(())) for share in shares]
+        return [rotation.turned(step.after(share), angle) for share, angle in zip(shares, angles, strict=True)]
+
+    def _ends_of_runs(self, x: Tensor, conditions: Tensor, runs: list[Run]) -> Iterator[Tensor]:
+        """The drift goes on from one run into the next, unless the equation switches there."""
+        time = runs[0].start
+        x_at_kick = None
+        for run, following in itertools.zip_longest(runs, runs[1:]):
+            for kick_time in run.kick_times():
+                if x_at_kick is None:
+                    (x_at_kick,) = self._drifted(x, conditions, time, [kick_time])
+                inputs = self.inputs_at(x_at_kick, conditions, kick_time)
+                x = self.equation.noise.step(x_at_kick, inputs, run.step, self._increments)
+                x_at_kick = None
+                time = kick_time
+            if following is not None and following.start == run.stop:
+                times = [run.stop, following.kick_times()[0]]
+                end, x_at_kick = self._drifted(x, conditions, time, times)
+                yield end
+            else:
+                (x,) = self._drifted(x, conditions, time, [run.stop])
+                time = following.start if following else run.stop
+                yield x
+
+    def _step_within_boundary(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
+        """One step, whose end the boundary revises. It is short, so a low order serves the drift."""
+        equation = self.equation
+        geometry = self._geometry
+        h = stop - start
+
+        def drifted(y: Tensor, time: float) -> Tensor:
+            if not equation.has_force:
+                return y
+            return midpoint(self._velocity(y, conditions, time), geometry, y, h / 2)
+
+        increments = _Recording(self._increments)
+        moved = geometry.reflected(x, drifted(x, start))
+        inputs = self.inputs_at(moved, conditions, start + h / 2)
+        moved = geometry.reflected(x, equation.noise.step(moved, inputs, h, increments))
+        moved = drifted(moved, start + h / 2)
+        return equation.boundary.revised(
+            self.equation,
+            x,
+            moved,
+            conditions=(self.at(conditions, start), self.at(conditions, stop)),
+            duration=h,
+            normal=increments.last,
+            random=increments.random,
+        )
+
+    def _ends_within_boundary(self, x: Tensor, conditions: Tensor, runs: list[Run]) -> Iterator[Tensor]:
+        for run in runs:
+            times = [run.start + index * run.step for index in range(run.n_steps)]
+            for start, stop in itertools.pairwise([*times, run.stop]):
+                x = self._step_within_boundary(x, conditions, start, stop)
+            yield x
 
     @torch.no_grad()
-    def advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
-        """Carry points from one time to a later one. No step straddles a jump in time."""
-        for before, after in self._in_time(x, conditions).switches:
-            if start < after and before < stop:
-                x = self._advance(x, conditions, start, before)
-                start = after
-                self._steps_until_review = 0
-        return self._advance(x, conditions, start, stop)
+    def through(self, x: Tensor, conditions: Tensor, legs: Sequence[Sequence[Run]]) -> Iterator[Tensor]:
+        """Yield the points (n, N) after each leg. They have the conditions (1 or n, C)."""
+        has_boundary = self.equation.boundary.revises_steps
+        follow = self._ends_within_boundary if has_boundary else self._ends_of_runs
+        ends = follow(x, conditions, [run for leg in legs for run in leg])
+        for leg in legs:
+            for _ in leg:
+                x = next(ends)
+            yield self._geometry.polish(x) if leg else x
 
-    def _review(self, x: Tensor, conditions: Tensor) -> None:
-        self.farthest = float(x.abs().max())
-        self._read_means(x, conditions)
-        self._step = self.step_size(x, conditions)
-        self._steps_until_review = min(self.max_unreviewed, 1 + self.n_steps // 4)
-
-    def _advance(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
-        time = start
-        owed_noise = 0.0
-        while stop - time > 1e-12 * stop:
-            if self._steps_until_review <= 0 or time == 0:
-                self._review(x, self._at(conditions, time))
-            if (stop - time) / self._step > self.max_steps:
-                raise ValueError(
-                    f"Reaching t = {stop:g} would take over {self.max_steps:,} steps of "
-                    f"{self._step:.3g}. Shorten the time, or soften the drift."
-                )
-            h = (stop - time) / max(1, math.ceil((stop - time) / self._step - 1e-9))
-            is_last = stop - time < 1.5 * h
-            inset = self.inset * h if self._max_stretch > 1 else 0.0
-            head = inset if time == start else 0.0
-            tail = inset if is_last else 0.0
-            x = self._transported(x, conditions, time, head)
-            middle = self._at(conditions, time + h / 4 - owed_noise / 2)
-            x = self._diffused(x, middle, owed_noise + h / 2)
-            x = self._transported(x, conditions, time + head, h - head - tail)
-            # Where the drift sets the step, its last half of noise joins the next one's first.
-            if self._step <= self._longest_joined_step and not is_last:
-                owed_noise = h / 2
-            else:
-                owed_noise = 0.0
-                x = self._diffused(x, self._at(conditions, time + 3 * h / 4), h / 2)
-            x = self._transported(x, conditions, time + h - tail, tail)
-            time += h
-            self.n_steps += 1
-            self._steps_until_review -= 1
-        return self._geometry.polish(x) if time > start else x
+    def follow(self, x: Tensor, conditions: Tensor, run: Run) -> Tensor:
+        return next(self.through(x, conditions, [[run]]))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._equation.equation import Equation
-from geomstats_wanpf._montecarlo.sde.integrator import Integrator
+from geomstats_wanpf._montecarlo.sde.paths import Paths
+from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._random import Random
 
 LANDMARK_WARNING = (
@@ -59,22 +60,32 @@ def _points_everywhere(equation: Equation, n: int, random: Random) -> tuple[Tens
 
 
 def _snapshots(
-    equation: Equation, at: Tensor, random: Random, *, n_paths: int = 256, n_times: int = 6
+    equation: Equation,
+    at: Tensor,
+    random: Random,
+    *,
+    n_paths: int = 256,
+    n_times: int = 6,
+    tolerance: float = 0.05,
 ) -> list[tuple[Tensor, Tensor]]:
     """The points and conditions of ``n_paths`` paths, at ``n_times`` times up to the end.
 
-    The times are spaced quadratically, since a law changes fastest at first.
+    The times are spaced quadratically, since a law changes fastest at first. A loose ``tolerance``
+    serves for the steps.
     """
     end_time = equation.box.axes[0].high
-    at = at.clone()
+    stops = [end_time * (index / n_times) ** 2 for index in range(1, n_times + 1)]
     x = equation.initial_law.draw(n_paths, random)
-    integrator = Integrator(equation, random)
+    schedule = StepControl(equation, tolerance, n_paths, random).schedule(
+        x, at, (stops[0], end_time), by_path=False
+    )
     snapshots = []
-    for index in range(n_times):
-        start = end_time * (index / n_times) ** 2
-        at[0, 0] = end_time * ((index + 1) / n_times) ** 2
-        x = integrator.advance(x, at, start, float(at[0, 0]))
-        snapshots.append((x, at.repeat(len(x), 1)))
+    for stop, points in zip(
+        stops, Paths(equation).through(schedule.legs(stops), x, at, random), strict=True
+    ):
+        conditions = at.repeat(n_paths, 1)
+        conditions[:, 0] = stop
+        snapshots.append((points, conditions))
     return snapshots
 
 

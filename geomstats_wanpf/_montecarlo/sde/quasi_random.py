@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._equation.noise.noise import Increments
-from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._random import Random, SobolNormals
 
 
@@ -32,12 +31,11 @@ class QuasiRandomIncrements(Increments):
     span: float = 8.0
     #: The particles that measure those axes.
     n_measuring: int = 512
-    #: `balanced` needs this many particles for each field, as a field takes the noise of one away.
+    #: `common_part` needs this many particles for each field, as a field takes the noise of one away.
     points_per_field: int = 500
 
-    def __init__(self, geometry: Geometry, random: Random) -> None:
+    def __init__(self, random: Random) -> None:
         super().__init__(random)
-        self._geometry = geometry
         self._noise: SobolNormals | None = None
         cells = torch.arange(2**self.n_bits, device=random.device)
         places = torch.arange(self.n_bits, device=random.device)
@@ -72,25 +70,25 @@ class QuasiRandomIncrements(Increments):
         kept = order[first::factor]
         return x[kept[self.random.permutation(len(kept))]]
 
-    def normal(self, x: Tensor) -> Tensor:
-        """Gaussian noise shaped like the points. Each row is exactly Gaussian."""
-        if x.shape[1] > SobolNormals.max_size:
-            return self.random.normal(*x.shape)
-        if self._noise is None or self._noise.n_points != len(x):
-            self._noise = SobolNormals(x.shape[1], len(x), self.random)
+    def normal(self, x: Tensor, width: int) -> Tensor:
+        """Each row is exactly Gaussian."""
+        if max(width, x.shape[1]) > SobolNormals.max_size:
+            return self.random.normal(len(x), width)
+        if self._noise is None or (self._noise.n_points, self._noise.size) != (len(x), width):
+            self._noise = SobolNormals(width, len(x), self.random)
         order = self._order(x)
-        return torch.empty_like(x).index_copy_(0, order, self._noise.draw(1)[0].to(x))
+        return x.new_empty(len(x), width).index_copy_(0, order, self._noise.draw(1)[0].to(x))
 
     def uniform_pairs(self, x: Tensor) -> Tensor:
-        return torch.special.ndtr(self.normal(x))
+        return torch.special.ndtr(self.normal(x, x.shape[1]))
 
-    def balanced(self, kick: Tensor, x: Tensor) -> Tensor:
-        """Take off the part of the kicks that shifts, turns or strains the particles as a whole.
+    def common_part(self, kicks: Tensor, x: Tensor) -> Tensor | None:
+        """The part of the kicks that shifts, turns or strains the particles as a whole.
 
         That part is the least-squares fit of the kicks by an affine function of the points.
         """
         if len(x) < self.points_per_field * (x.shape[1] + 1):
-            return kick
+            return None
         fields = torch.nn.functional.pad(x - x[0], (1, 0), value=1.0)
         inverse = torch.linalg.pinv(fields.T @ fields, rtol=1e-12, hermitian=True)
-        return kick - self._geometry.tangent(fields @ (inverse @ (fields.T @ kick)), x)
+        return fields @ (inverse @ (fields.T @ kicks))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,16 +13,36 @@ from geomstats_wanpf._random import Random
 
 @dataclass
 class TimeDependence:
-    #: The fastest relative rate of change between the switches.
-    rate: float = 0.0
+    #: The edges (K + 1,) of some intervals of time. In each, a coefficient would take the
+    #: ``durations`` (K,) to change by its whole range.
+    edges: np.ndarray = field(default_factory=lambda: np.array([0, np.inf]))
+    durations: np.ndarray = field(default_factory=lambda: np.array([np.inf]))
     #: The times just before and just after each jump, in order. No step may straddle one.
     switches: list[tuple[float, float]] = field(default_factory=list)
 
+    def spans(self, start: float, stop: float) -> list[tuple[float, float]]:
+        """The parts of an interval that lie between the switches."""
+        spans = []
+        for before, after in self.switches:
+            if start < after and before < stop:
+                spans.append((start, before))
+                start = after
+        return [(a, b) for a, b in [*spans, (start, stop)] if b - a > 1e-12 * stop]
+
+    def longest_step(self, time: float, step: float, n_steps: int) -> float:
+        """Shorten ``n_steps`` from a ``time``, so that they cannot pass over a pulse unseen."""
+        first, last = np.searchsorted(self.edges, [time, time + n_steps * step], "right") - 1
+        ahead = slice(first, min(last + 1, len(self.durations)))
+        # Steps may be long if they all end before the interval begins.
+        allowed = np.maximum(self.durations[ahead], (self.edges[ahead] - time) / n_steps)
+        return float(allowed.min(initial=step))
+
 
 class _CoefficientTable:
-    """The drift and the noise at a few points, on an even grid of times.
+    """The drift and the noise at a few points, on a grid of times.
 
-    Each coefficient is divided by its largest value in the table.
+    The grid is jittered, so that no period can hide between its times. Each coefficient is divided
+    by its largest change over the table.
     """
 
     #: The coefficients are read at so many of the given points, and so many uniform ones.
@@ -32,7 +53,9 @@ class _CoefficientTable:
     #: An interval holds a jump if its change is this many times that of both its neighbours, ...
     contrast: float = 8.0
     #: ... plus this much, which rounding could explain.
-    rounding: float = 1e-6
+    rounding: float = 1e-3
+    #: A change counts for little if it is below this share of the coefficient itself.
+    least_range: float = 1e-3
     #: The bisections that narrow such an interval.
     n_bisections: int = 24
 
@@ -42,23 +65,30 @@ class _CoefficientTable:
         uniform = equation.geometry.seeds(self.n_uniform_points, Random(0, x.device))
         self._points = torch.cat([x[: self.n_given_points], uniform])
         end_time = equation.box.axes[0].high
-        self.times = torch.linspace(0, end_time, self.n_intervals + 1, dtype=x.dtype).to(x)
+        ticks = torch.arange(self.n_intervals + 1).to(x)
+        ticks[1:-1] += (Random(1, x.device).uniform(self.n_intervals - 1) - 1 / 2) / 2
+        self.times = end_time * ticks / self.n_intervals
         coefficients = self._coefficients(self.times)
-        self._scales = [values.abs().max().clamp(min=1e-300) for values in coefficients]
+        self._scales = [
+            (values - values[0]).abs().max() + self.least_range * values.abs().max() + 1e-300
+            for values in coefficients
+        ]
         self._rows = self._scaled(coefficients)
         #: The largest change of any coefficient over each interval.
         self.changes = self._rows.diff(dim=0).abs().amax(1)
 
     def _coefficients(self, times: Tensor) -> list[Tensor]:
-        """The drift, the noise's variance and any tensor of it, each with one row a time."""
+        """The drift, the noise's variances and any wall, each with one row a time."""
         equation = self._equation
         points = self._points.repeat(len(times), 1)
         at = torch.cat([times[:, None], self._parameters.expand(len(times), -1)], 1)
         at = at.repeat_interleave(len(self._points), 0)
+        inputs = equation.inputs(at)
         coefficients = [equation.drift(points, at), equation.variance(at).expand(len(at), 1)]
-        tensor = None if equation.noise.is_isotropic else equation.noise_tensor(points, at)
-        if tensor is not None:
-            coefficients.append(tensor)
+        if not equation.noise.is_isotropic:
+            coefficients.append(equation.noise.coordinate_variances(points, inputs))
+        if equation.boundary.wall is not None:
+            coefficients.append(equation.boundary.wall(points, at))
         return [values.reshape(len(times), -1) for values in coefficients]
 
     def _scaled(self, coefficients: list[Tensor]) -> Tensor:
@@ -97,7 +127,6 @@ def time_dependence(equation: Equation, x: Tensor, conditions: Tensor) -> TimeDe
     if len(conditions) != 1:
         # Paths with parameters of their own may each switch at another time.
         has_jump = torch.zeros_like(has_jump)
-    rate = float(table.changes.masked_fill(has_jump, 0).max() / table.times[1])
-    if not has_jump.any():
-        return TimeDependence(rate)
-    return TimeDependence(rate, switches=table.brackets(has_jump))
+    durations = table.times.diff() / table.changes.masked_fill(has_jump, 0)
+    switches = table.brackets(has_jump) if has_jump.any() else []
+    return TimeDependence(table.times.cpu().numpy(), durations.cpu().numpy(), switches)

@@ -7,6 +7,7 @@ from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._flows.flow import Flow
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample, Trouble
 from geomstats_wanpf._montecarlo.sde.landmarks import LANDMARK_WARNING, landmark_error
+from geomstats_wanpf._montecarlo.sde.step_control import BIAS_WARNING
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.diagnostics.observables import worst
 from geomstats_wanpf._solvers.diagnostics.reference_check import Comparison, compare
@@ -66,6 +67,8 @@ def reference_report(
         builder.require_small_gaps(mend)
     noise = max(builder.resolution, *(sample.weight_error for sample in samples))
     builder.require_resolution(noise, source="The pilot", mend="Raise Training(pilot_effort=...).")
+    bias = max(node.bias for node in trained_on + nodes)
+    builder.add_error(bias, BIAS_WARNING.format(bias))
     if box.has_time:
         misfit = max(
             landmark_error(equation, node.particles.x, box.from_unit(node.unit[None]))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geomstats_wanpf._flows.autoregressive.flow import AutoregressiveFlow
 from geomstats_wanpf._montecarlo.kernels import Kernel, Trajectory
-from geomstats_wanpf._montecarlo.sde.integrator import Integrator
+from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._solvers.chain_fit import SECTORS, UNREACHED, ChainSolver
 from geomstats_wanpf._solvers.diagnostics.chain_observables import ChainObservables
 from geomstats_wanpf._solvers.diagnostics.chain_witness import ChainWitness, Climbs
@@ -63,7 +63,7 @@ class AutoregressiveDriftSolver(ChainSolver):
         random = self.context.random
         self.offer(flow)
         x = flow.draw(self.n_tuning, self._at, random)[0]
-        step_size = Integrator(self.equation, random).step_size(x, self._at)
+        step_size = self._step_for(x)
         correction = ChainCorrection(
             flow,
             Normalizer.of_one_law((0.0, math.inf), x.device),
@@ -111,10 +111,14 @@ class AutoregressiveDriftSolver(ChainSolver):
         )
         return Solution(flow, report, error, correction)
 
+    def _step_for(self, x: Tensor) -> float:
+        control = StepControl(self.equation, self._goal, self.n_chains, self.context.random)
+        return control.steady_step(x, self._at)
+
     def _fine_enough(self, kernel: Kernel, x: Tensor) -> Kernel:
         """The kernel with substeps that also suit x. Longer ones throw chains out of a trap."""
         step_size = kernel.trajectory.step_size
-        wanted = Integrator(self.equation, self.context.random).step_size(x, self._at)
+        wanted = self._step_for(x)
         n_parts = min(max(1, round(step_size / wanted)), self.max_refinement)
         return replace(
             kernel, trajectory=Trajectory(step_size / n_parts, n_parts * self.n_substeps)

@@ -14,4 +14,5 @@ class LangevinSolver(ReferenceSolver):
         return not (equation.is_gibbs or equation.box.has_time or equation.mean_field)
 
     def reference(self) -> SteadyPaths:
+        self.equation = self.equation.without_rotation()
         return SteadyPaths(self.equation, self.context)

@@ -13,4 +13,7 @@ class TransientSolver(ReferenceSolver):
         return self.equation.box.has_time
 
     def reference(self) -> TransientPaths:
+        rotation = self.equation.rotation
+        if rotation is not None and self.equation.initial_law.is_kept_by(rotation):
+            self.equation = self.equation.without_rotation()
         return TransientPaths(self.equation, self.context)

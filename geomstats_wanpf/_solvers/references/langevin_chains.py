@@ -11,7 +11,9 @@ from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample, Trouble
 from geomstats_wanpf._montecarlo.clustering import Partition
 from geomstats_wanpf._montecarlo.markov_model import slowest_correlation, weighted_by_crossings
-from geomstats_wanpf._montecarlo.sde.integrator import Integrator
+from geomstats_wanpf._montecarlo.sde.paths import Paths
+from geomstats_wanpf._montecarlo.sde.schedule import Run
+from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._montecarlo.uniform import uniform_points
 from geomstats_wanpf._solvers.references.reference import path_count
 from geomstats_wanpf._weak_form.test_functions.controls import unexplained_share
@@ -24,12 +26,11 @@ class LangevinChains:
 
     #: The steps after which paths that have not mixed are given up, at an effort of one.
     max_steps: int = 1200
-    #: The control variates L f correct much of a long step's bias, so steps may be longer by this
-    #: multiple, over the root of the effort.
-    extra_stretch: float = 1.5
-    #: They leave the bias of a slow observable. If they explain none of one, the steps are chosen
-    #: as if the law's memory were this many times as long.
-    slow_caution: float = 8.0
+    #: The bias of a window of steps, at an effort of one: where the control variates L f explain all
+    #: of the law's means, and so correct them; and where they explain none.
+    tolerances: tuple[float, float] = (0.02, 0.002)
+    #: The step is chosen anew whenever the steps so far have grown by this factor.
+    review_growth: float = 2.0
     #: The paths of the burn-in, at an effort of one or more; and the fewest.
     n_burning_in: int = 2048
     min_paths: int = 256
@@ -60,11 +61,14 @@ class LangevinChains:
         self._equation = equation
         self._conditions = conditions
         self._random = context.random
-        extra = self.extra_stretch if equation.boundary.has_weak_form else 0.0
-        stretch = 1 + extra / math.sqrt(max(1.0, effort))
-        self._integrator = Integrator(equation, context.random, max_stretch=stretch)
+        self._effort = max(1.0, effort)
         self._max_steps = self.max_steps * max(1.0, effort)
-        self._time = 0.0
+        self._step = 0.0
+        self._n_steps = 0
+        #: The largest coordinate that a path has had, in the latest stretch of time.
+        self._farthest = 0.0
+        self._next_review = 0.0
+        self._paths = Paths(equation)
         wanted = min(
             path_count(equation.geometry, effort), round(self.n_burning_in * min(1, effort))
         )
@@ -81,7 +85,7 @@ class LangevinChains:
         self._crossing_time = 0.0
         self._n_snapshots = self.max_snapshots
         #: The share of a mean's variance that control variates leave.
-        self._unexplained = 1.0
+        self._unexplained = 0.0 if equation.boundary.has_weak_form else 1.0
         #: The evaluations that one path takes in one lag.
         self._lag_cost = 1.0
 
@@ -98,13 +102,37 @@ class LangevinChains:
             some.copy_(start[self._random.integers(len(start), len(some))])
         return x
 
-    def _advanced(self, x: Tensor, duration: float) -> Tensor:
-        start = self._time
-        self._time += duration
+    def _review(self, x: Tensor) -> None:
+        loose, tight = self.tolerances
+        tolerance = loose / (1 + (loose / tight - 1) * self._unexplained) / self._effort**2
+        control = StepControl(self._equation, tolerance, len(x), self._random)
+        self._step = control.steady_step(x, self._conditions, self._step or None)
+        self._next_review = self.review_growth * self._n_steps + control.window
+
+    def _stepped(self, x: Tensor, duration: float, refinement: int) -> Tensor:
+        while duration > 0:
+            if self._n_steps >= self._next_review:
+                self._review(x)
+            until_review = (self._next_review - self._n_steps) * self._step
+            part = duration if duration < 2 * until_review else until_review
+            count = max(2, math.ceil(part / self._step))
+            if count > StepControl.max_steps:
+                raise ValueError("The paths need over a million steps to mix. Soften the drift.")
+            x = self._paths.through(
+                [[Run(0.0, part, refinement * count)]], x, self._conditions, self._random
+            )[0]
+            self._n_steps += count
+            self._farthest = max(self._farthest, float(x.abs().max()))
+            duration -= part
+        return x
+
+    def _advanced(self, x: Tensor, duration: float, refinement: int = 1) -> Tensor:
+        """Each step is cut into ``refinement`` parts."""
+        self._farthest = 0.0
         try:
-            x = self._integrator.advance(x, self._conditions, start, self._time)
+            x = self._stepped(x, duration, refinement)
         except ValueError as error:  # Paths that blow up end in an overflow, or in tiny steps.
-            is_far = self._integrator.farthest > self.far * float(x.abs().median())
+            is_far = self._farthest > self.far * float(x.abs().median())
             if self._equation.geometry.is_bounded or not is_far:
                 raise
             raise self._equation.no_steady_law(_ESCAPING) from error
@@ -127,9 +155,10 @@ class LangevinChains:
         # A slow law is no fault, and far enough out its drift points back in.
         probes = self._x[: self.n_probes]
         moves = (probes - centre) @ axis
-        self._time = 0.0  # A new start, so the step is chosen afresh.
+        self._next_review = 0.0
         # The axis is a little off, so the faster directions are let settle first.
         probes = self._advanced(probes + self.far * moves[:, None] * along, lag / 8)
+        self._next_review = 0.0
         pulls = self._equation.drift(probes, self._conditions) @ along * moves.sign()
         return bool(pulls.mean() >= -4 * pulls.std() / len(pulls) ** 0.5)
 
@@ -143,15 +172,14 @@ class LangevinChains:
 
     def _relax(self, labels: Tensor) -> tuple[Tensor, float]:
         """Lengthen the lag until paths forget. Return where they were a lag ago, and the lag."""
-        integrator = self._integrator
-        lag = self.first_lag * integrator.step_size(self._x, self._conditions)
-        first_step = integrator.n_steps
+        self._review(self._x)
+        lag = self.first_lag * self._step
+        first_step = self._n_steps
         while True:
-            integrator.memory = max(integrator.memory, lag)
             before = self._x
             self._x = self._advanced(before, lag)
             self._is_mixed = self._has_forgotten(before, labels)
-            if self._is_mixed or integrator.n_steps - first_step > self._max_steps:
+            if self._is_mixed or self._n_steps - first_step > self._max_steps:
                 return before, lag
             lag *= self.lag_growth
 
@@ -168,13 +196,13 @@ class LangevinChains:
             if wells.n_modes > 1:
                 self._wells = wells
                 lag = self._relax(wells(self._x))[1]
-        self._settle(lag)
+        self._unexplained = 1.0
         if self._wells is None:
-            self._unexplained = unexplained_share(equation, self._conditions, self._x, self._random)
-            if self.slow_caution * self._unexplained > 1:
-                self._integrator.memory *= self.slow_caution * self._unexplained
-                self._settle(lag)
-            self._integrator.share_noise_evenly()
+            share = unexplained_share(equation, self._conditions, self._x, self._random)
+            self._unexplained = min(1.0, share)
+            self._paths = Paths(equation, evenly=True)
+        self._review(self._x)
+        self._settle(lag)
         return lag
 
     def _settle(self, lag: float) -> None:
@@ -183,7 +211,7 @@ class LangevinChains:
         n_evaluations = budget.n_evaluations
         self._x = self._advanced(self._x, lag)
         self._lag_cost = max(1.0, (budget.n_evaluations - n_evaluations) / len(self._x))
-        steps_per_lag = lag / self._integrator.step_size(self._x, self._conditions)
+        steps_per_lag = lag / self._step
         self._n_snapshots = max(
             2, min(self.max_snapshots, int(2 * self._max_steps / steps_per_lag))
         )
@@ -204,29 +232,31 @@ class LangevinChains:
         )
         return max(self.min_paths, affordable // n_batches * n_batches), n_snapshots
 
-    def _snapshots(self, lag: float, n_paths: int, n_snapshots: int) -> ChainSample:
-        x = self._advanced(self._x[torch.arange(n_paths) % len(self._x)], lag / 2)
+    def _snapshots(
+        self, lag: float, n_paths: int, n_snapshots: int, refinement: int
+    ) -> ChainSample:
+        x = self._advanced(self._x[torch.arange(n_paths) % len(self._x)], lag / 2, refinement)
         snapshots = []
         for _ in range(n_snapshots):
-            x = self._advanced(x, lag / 2)
+            x = self._advanced(x, lag / 2, refinement)
             snapshots.append(x)
         self._x = x
         trouble = None if self._is_mixed else Trouble.MIXING
         sample = ChainSample.of_one_mode(torch.cat(snapshots), len(x), trouble)
         if self._wells is None:
             return sample
-        later = self._advanced(x, self._crossing_time)
+        later = self._advanced(x, self._crossing_time, refinement)
         return weighted_by_crossings(sample, self._wells, x, later, self._random)
 
-    def record(self, effort: float, goal: float) -> ChainSample:
+    def record(self, effort: float, goal: float, refinement: int = 1) -> ChainSample:
         """Enough points that, with their control variates, means have a standard error of ``goal``.
 
         Each sample starts after the paths have forgotten the last one. If the evaluations run out,
-        it holds the paths where they are.
+        it holds the paths where they are. Each step is cut into ``refinement`` parts.
         """
         try:
             if self._lag is None:
                 self._lag = self._burn_in()
-            return self._snapshots(self._lag, *self._plan(effort, goal))
+            return self._snapshots(self._lag, *self._plan(effort, goal), refinement)
         except BudgetSpent:
             return ChainSample.of_one_mode(self._x, trouble=Trouble.MIXING)

@@ -23,6 +23,8 @@ class Node:
     particles: ChainSample
     #: Whether they were read off a solved law, so that their means have next to no noise.
     is_solved: bool = False
+    #: The bias, in deviations, that the integrator's steps are known to have left in their means.
+    bias: float = 0.0
 
 
 @dataclass

@@ -10,7 +10,10 @@ from geomstats_wanpf._solvers.references.reference import Node, Reference, Train
 
 
 class SteadyPaths(Reference):
-    """Keeps one set of chains for each place, so that a check there needs no second burn-in."""
+    """Keeps one set of chains for each place, so that a check there needs no second burn-in.
+
+    The check takes halved steps, so it sees the bias that whole ones left in training.
+    """
 
     #: The noise of the means that training sees is to be this share of the tolerance.
     noise_share: float = 0.5
@@ -27,22 +30,22 @@ class SteadyPaths(Reference):
     def _tolerance(self) -> float:
         return max(self.context.training.tolerance, self.fine_tolerance)
 
-    def _node(self, unit: Tensor, effort: float, goal: float) -> Node:
+    def _node(self, unit: Tensor, effort: float, goal: float, refinement: int) -> Node:
         equation = self.equation
         conditions = equation.box.from_unit(unit[None])
         key = tuple(unit.tolist())
         if key not in self._chains:
             self._chains[key] = LangevinChains(equation, conditions, self.context, effort)
-        particles = self._chains[key].record(effort, goal)
+        particles = self._chains[key].record(effort, goal, refinement)
         equation.noise.check(particles.x[: self.n_validated], equation.inputs(conditions))
         self.context.progress.tick()
         return Node(unit, particles)
 
-    def _nodes(self, places: Tensor, effort: float, goal: float) -> list[Node]:
+    def _nodes(self, places: Tensor, effort: float, goal: float, refinement: int = 1) -> list[Node]:
         nodes = []
         for index, unit in enumerate(places):
             with self.equation.budget.portion(1 / (len(places) - index)):
-                nodes.append(self._node(unit, effort, goal))
+                nodes.append(self._node(unit, effort, goal, refinement))
         return nodes
 
     def for_training(self, effort: float) -> TrainingSet:
@@ -55,4 +58,4 @@ class SteadyPaths(Reference):
         places = checked_places(self.equation.box, self.context.random)
         if len(self.equation.box):
             effort *= self.family_effort
-        return self._nodes(places, effort, goal=self._tolerance)
+        return self._nodes(places, effort, goal=self._tolerance, refinement=2)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -10,8 +9,10 @@ from torch import Tensor
 
 from geomstats_wanpf._equation.grid import Grid, checked_places, parameter_grid
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample
-from geomstats_wanpf._montecarlo.sde.integrator import Integrator
 from geomstats_wanpf._montecarlo.sde.landmarks import with_landmarks
+from geomstats_wanpf._montecarlo.sde.paths import Paths
+from geomstats_wanpf._montecarlo.sde.schedule import Schedule
+from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._montecarlo.sde.time_dependence import time_dependence
 from geomstats_wanpf._solvers.references.reference import Node, Reference, TrainingSet, path_count
 from geomstats_wanpf._spline import Spline
@@ -44,6 +45,8 @@ class TransientPaths(Reference):
     #: Multiplies the paths of a point with at most `few_coordinates`, and of any other.
     path_multiples: tuple[float, float] = (2, 1.5)
     few_coordinates: int = 4
+    #: The bias of the steps is to be this share of the tolerance.
+    bias_share: float = 0.6
     #: Under a cap on evaluations, the paths are planned to take this share of those that are left.
     budget_share: float = 0.7
 
@@ -63,21 +66,28 @@ class TransientPaths(Reference):
         multiple = self.path_multiples[geometry.size > self.few_coordinates]
         return path_count(geometry, multiple * effort)
 
+    def _schedule(self, x: Tensor, at: Tensor, stop: float, tolerance: float) -> Schedule:
+        self.equation.boundary.require_open(x, at, "initial")
+        control = StepControl(self.equation, tolerance, len(x), self.context.random)
+        return control.schedule(x, at, (self.earliest_share * stop, stop), by_path=False)
+
     def _simulated(self, times: Tensor, parameters: Tensor, n_paths: int) -> list[Node]:
+        equation = self.equation
         random = self.context.random
-        x = self.equation.initial_law.spread_evenly(n_paths, random)
-        integrator = Integrator(self.equation, random)
-        integrator.share_noise_evenly()
-        now = 0.0
-        nodes = []
-        for time in times:
-            unit = torch.cat([time[None], parameters])
-            conditions = self.equation.box.from_unit(unit[None])
-            x = integrator.advance(x, conditions, now, float(conditions[0, 0]))
-            now = float(conditions[0, 0])
-            nodes.append(Node(unit, ChainSample.of_one_mode(x)))
-            self.context.progress.tick()
-        return nodes
+        x = equation.initial_law.spread_evenly(n_paths, random)
+        at = self._at_time_zero(parameters[None])
+        stops = equation.box.axes[0].from_unit(times).tolist()
+        tolerance = self.bias_share * min(self.context.settings.tolerance, self.fine_tolerance)
+        schedule = self._schedule(x, at, stops[-1], tolerance)
+        paths = Paths(equation, evenly=True, tick=self.context.progress.tick)
+        return [
+            Node(
+                torch.cat([time[None], parameters]),
+                ChainSample.of_one_mode(points),
+                bias=schedule.bias,
+            )
+            for time, points in zip(times, paths.through(schedule.legs(stops), x, at, random), strict=True)
+        ]
 
     def _line(self, times: Tensor, parameters: Tensor, effort: float) -> list[Node]:
         """The nodes at one set of parameters. Under a cap, a few paths first measure the cost."""
@@ -103,7 +113,7 @@ class TransientPaths(Reference):
 
     def _timelines(self, grid: Grid, effort: float, kinks: list[float]) -> Timelines:
         n_times = self.time_counts[self._n_parameters]
-        if n_times > 2 * self.min_times and self._takes_few_steps(grid, n_times / 2):
+        if n_times > 2 * self.min_times and self._takes_few_steps(grid, n_times / 4):
             n_times //= 2
         whole_effort = effort * 2**self._n_parameters
         if whole_effort >= self.refining_effort:
@@ -159,13 +169,10 @@ class TransientPaths(Reference):
         """Whether a few paths do, at both ends of the grid. Then the law is smooth in time."""
         random = self.context.random
         end_time = self.equation.box.axes[0].high
-        stops = [share * end_time for share in (0, 1 / 8, 1)]  # Most fail by the first.
         for at in self._ends(grid)[:, None]:
             x = self.equation.initial_law.draw(self.n_trial_paths, random)
-            integrator = Integrator(self.equation, random)
-            for start, stop in itertools.pairwise(stops):
-                x = integrator.advance(x, at, start, stop)
-                if integrator.n_steps >= most:
+            for stop in (end_time / 8, end_time):  # Most fail by the first.
+                if self._schedule(x, at, stop, self.fine_tolerance).n_steps >= most:
                     return False
         return True
 

@@ -277,7 +277,7 @@ class System:
         if equation.is_gibbs:
             drift = torch.zeros_like(frames[..., 0])
         else:
-            forces = equation.forces(self.x, equation.inputs(trial.at))
+            forces = equation.transport(self.x, trial.at)
             drift = (frames @ forces[..., None])[..., 0] + self._pair_terms @ landmark_weights
         tensor = equation.noise_tensor(self.x, trial.at)
         if tensor is not None:

@@ -152,6 +152,8 @@ class Fourier:
         """The rate at which noise damps each mode, given the circles' tangents (S, M, n, 2)."""
         k = self.modes
         if operator.tensor is None:
+            if operator.shares is not None:
+                k = k * operator.shares[..., ::2].to(k)
             eigenvalues = k.square() @ operator.metric.inverse_scale[::2].to(k)
             return operator.variance.to(k) / 2 * eigenvalues[:, None] ** (operator.order / 2)
         blocks = operator.tensor.reshape(*tangents.shape, *tangents.shape[2:])

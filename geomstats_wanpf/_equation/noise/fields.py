@@ -1,0 +1,171 @@
+"""Noise along vector fields that may depend on the state: dX = c dt + sum_k B_k o dW_k."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from geomstats_wanpf._calculus import eye, in_chunks
+from geomstats_wanpf._equation.arguments import Arguments, Inputs
+from geomstats_wanpf._equation.functions import PointFunction
+from geomstats_wanpf._equation.noise.noise import Increments, Noise
+from geomstats_wanpf._equation.noise.sigma import Sigma
+from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.runge_kutta import RungeKutta
+
+#: Maps points (n, N) to rows (n, k, N).
+Coefficient = Callable[[Tensor, Inputs], Tensor]
+
+
+class FieldNoise(Noise):
+    """A subclass gives the fields B, and the drift c of their Stratonovich equation.
+
+    A step follows two flows, along sum_k B_k (W_k / 2 +- U_k / sqrt(2)), where W is the increment
+    and U is independent of it. Their commutator stands in for the Levy areas, which gives weak
+    order two (Ninomiya and Ninomiya 2009). One field needs no U, and constant ones no flow.
+    """
+
+    is_isotropic = False
+    #: The name of the argument that gives the noise.
+    argument: str
+    #: The step of a finite difference of the fields, in lengths of the manifold.
+    difference_step: float = 1e-6
+
+    def __init__(self, arguments: Arguments, sigma: Sigma, shape: tuple[int, ...] | None) -> None:
+        """``shape`` is that of the argument at one point, or None for any."""
+        super().__init__(arguments, sigma)
+        self._constant: Tensor | None = None
+        given = arguments.given[self.argument]
+        if callable(given):
+            function = arguments.function(self.argument, shape)
+            assert function is not None
+            self.functions: tuple[PointFunction, ...] = (function,)
+            self._shape = function.shape
+        else:
+            self._constant = self._read_constant(given)
+            self._shape = tuple(self._constant.shape)
+        #: The fields (m, N), if they are the same everywhere and move flat coordinates alone.
+        self._additive: Tensor | None = None
+
+    @property
+    def _n_sources(self) -> int:
+        return self._shape[-1]
+
+    def _read_constant(self, given: object) -> Tensor:
+        try:
+            constant = from_backend(given, self._device)
+        except (TypeError, ValueError):
+            constant = torch.full((), math.nan)
+        if not constant.isfinite().all():
+            raise TypeError(
+                f"{self.argument} must be a function of the points, or an array of finite numbers; "
+                f"got {given!r}."
+            )
+        return constant
+
+    def _note_if_additive(self, arguments: Arguments) -> None:
+        if self._constant is None:
+            return
+        x, conditions = arguments.trial
+        fields = self.fields(x, Inputs(conditions, arguments.box, None))
+        bounded = fields.index_fill(2, self._geometry.free.to(x.device), 0.0)
+        if not bounded.any() and torch.allclose(fields, fields[:1], rtol=1e-12, atol=0.0):
+            self._additive = fields[0]
+
+    def _given_at(self, x: Tensor, inputs: Inputs) -> Tensor:
+        if self._constant is not None:
+            return self._constant.expand(len(x), *self._shape)
+        return self.functions[0](x, inputs.with_means)
+
+    @abstractmethod
+    def _stratonovich_drift(self, x: Tensor, inputs: Inputs) -> Tensor | None:
+        """Return c (n, N), or None if it is zero."""
+
+    def _derivatives(
+        self,
+        function: Coefficient,
+        x: Tensor,
+        inputs: Inputs,
+        directions: Tensor,
+    ) -> Tensor:
+        """Differences (n, k, ...) of a function along ``directions`` (n, k, N), within the space."""
+        geometry = self._geometry
+        step = self.difference_step * geometry.length
+        if self.functions and self.functions[0].is_single:
+            step = self.functions[0].step
+        lengths = directions.detach().square().sum(2).mean(0).sqrt()
+        steps = (step / lengths).nan_to_num(posinf=1.0)[:, None].expand(len(x), -1, -1)
+        ends = geometry.retract(x[:, None] + steps * directions)
+        if geometry.has_boundary:
+            steps = torch.where(geometry.inside(ends)[..., None], steps, -steps)
+            ends = geometry.retract(x[:, None] + steps * directions)
+        count = 1 + directions.shape[1]
+        values = function(torch.cat([x[:, None], ends], 1).flatten(0, 1), inputs.repeated(count))
+        values = values.unflatten(0, (-1, count))
+        return (values[:, 1:] - values[:, :1]) / steps[..., None]
+
+    def _self_derivative(self, x: Tensor, inputs: Inputs) -> Tensor:
+        """Return sum_k (B_k . grad) B_k, in inner coordinates."""
+        slopes = self._derivatives(self.fields, x, inputs, self.fields(x, inputs))
+        return slopes.diagonal(dim1=1, dim2=2).sum(2)
+
+    def _divergences(self, function: Coefficient, x: Tensor, inputs: Inputs) -> Tensor:
+        """The divergence (n, k) of each of a function's rows (n, k, N), for the inner volume."""
+        size = x.shape[1]
+
+        def divergences(rows: Tensor) -> Tensor:
+            points = x[rows[:, 0]]
+            axes = self._geometry.tangent(eye(size, x), points[:, None])
+            slopes = self._derivatives(function, points, inputs.for_rows(rows[:, 0]), axes)
+            return (slopes * axes[:, :, None]).sum((1, 3))
+
+        return in_chunks(divergences, torch.arange(len(x), device=x.device)[:, None], size**3)
+
+    def _spreading(self, x: Tensor, inputs: Inputs) -> Tensor:
+        """Return (1/2) sum_k (div B_k) B_k."""
+        divergences = self._divergences(self.fields, x, inputs)
+        return (divergences[..., None] * self.fields(x, inputs)).sum(1) / 2
+
+    def ito_drift(self, x: Tensor, inputs: Inputs) -> Tensor:
+        if self._additive is not None:
+            return torch.zeros_like(x)
+        drift = self._stratonovich_drift(x, inputs)
+        return self._self_derivative(x, inputs) / 2 + (0.0 if drift is None else drift)
+
+    def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
+        if self._additive is not None:
+            normal = increments.balanced_normal(x, len(self._additive))
+            return torch.addmm(x, normal, self._additive, alpha=math.sqrt(duration))
+        drift = self._stratonovich_drift(x, inputs)
+        if drift is None:
+            return self._along_fields(x, inputs, duration, increments)
+        # Euler's half step comes first and its adjoint last, so their errors cancel.
+        retract = self._geometry.retract
+        x = self._along_fields(retract(x + duration / 2 * drift), inputs, duration, increments)
+        last = self._stratonovich_drift(retract(x + duration / 2 * drift), inputs)
+        assert last is not None
+        return retract(x + duration / 2 * last)
+
+    def _along_fields(
+        self, x: Tensor, inputs: Inputs, duration: float, increments: Increments
+    ) -> Tensor:
+        count = self._n_sources
+        drivers = [increments.balanced_normal(x, count)]
+        if count > 1:
+            bend = increments.bend(x, count) / math.sqrt(2)
+            drivers = [drivers[0] / 2 + bend, drivers[0] / 2 - bend]
+        for driver in drivers:
+
+            def velocity(y: Tensor, _: float, driver: Tensor = driver) -> Tensor:
+                return self._driven(y, inputs, driver)
+
+            x = RungeKutta.along(velocity, self._geometry, x, math.sqrt(duration)).after()
+        return x
+
+    def _driven(self, x: Tensor, inputs: Inputs, driver: Tensor) -> Tensor:
+        """Return sum_k driver_k B_k."""
+        return (driver[..., None] * self.fields(x, inputs)).sum(1)
