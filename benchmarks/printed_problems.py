@@ -39,7 +39,9 @@ def kramers(length=1.0, time=1.0):
 
     def solve():
         x, v = (line.ravel() for line in np.meshgrid(midpoints(-2, 2, 800), midpoints(-3, 3, 120)))
-        return Law.weighted(observe(columns(x, v) * units), np.exp(-4 * (x**2 - 1) ** 2 - 2 * v**2), False)
+        return Law.weighted(
+            observe(columns(x, v) * units), np.exp(-4 * (x**2 - 1) ** 2 - 2 * v**2), False
+        )
 
     noise = [[0.0], [units[1] * np.sqrt(0.5 / time)]]
     return Problem(Euclidean(2), {"drift": drift, "noise": noise}, observe, solve)
@@ -107,7 +109,9 @@ def _powers(r):
 
 def square_root(s):
     law = stats.gamma(0.04 / s**2, scale=s**2)
-    return Problem(PositiveReals(), _square_root_arguments(s), _powers, partial(_by_quantiles, law, _powers))
+    return Problem(
+        PositiveReals(), _square_root_arguments(s), _powers, partial(_by_quantiles, law, _powers)
+    )
 
 
 def square_root_in_time(s):
@@ -181,7 +185,9 @@ def corrugated():
 
     def solve():
         edges = np.linspace(-16, 16, 1602)
-        return on_a_grid(edges, np.zeros_like, lambda x: 1 + 0.9 * np.sin(5 * x), 0, 10 * SHARES, observe)
+        return on_a_grid(
+            edges, np.zeros_like, lambda x: 1 + 0.9 * np.sin(5 * x), 0, 10 * SHARES, observe
+        )
 
     arguments = {"diffusion": lambda x: (2 + 1.8 * (5 * x).sin())[..., None]}
     return Moving(LINE, {**arguments, "initial": [0.0], "end_time": 10.0}, observe, cache(solve))
@@ -198,9 +204,13 @@ def two_walls():
 def two_walls_in_time():
     def solve():
         edges = np.linspace(0, 2, 201)
-        return on_a_grid(edges, lambda x: 0 * x - 1.5, lambda x: 0 * x + 0.5, 1.705, 2 * SHARES, _two_moments)
+        return on_a_grid(
+            edges, lambda x: 0 * x - 1.5, lambda x: 0 * x + 0.5, 1.705, 2 * SHARES, _two_moments
+        )
 
-    return Moving(LINE, {**_BETWEEN_WALLS, "initial": [1.705], "end_time": 2.0}, _two_moments, solve)
+    return Moving(
+        LINE, {**_BETWEEN_WALLS, "initial": [1.705], "end_time": 2.0}, _two_moments, solve
+    )
 
 
 def spin_torque(w, second=1.0):
@@ -221,7 +231,9 @@ def spin_torque(w, second=1.0):
             masses = weights * (values @ expm_multiply(t * slopes.T @ flux, scales))
             means = [masses @ z, masses @ z**2, 0, 0]
             squares = [means[1], masses @ z**4, (1 - means[1]) / 2, (1 - means[1]) / 2]
-            laws.append(({"t": t * second}, Law.moments(means, np.sqrt(squares - np.square(means)))))
+            laws.append(
+                ({"t": t * second}, Law.moments(means, np.sqrt(squares - np.square(means))))
+            )
         return laws
 
     arguments = {"drift": drift, "sigma": (60 * second) ** -0.5, "initial": NORTH}
@@ -265,7 +277,10 @@ PRINTED = {
 }
 PRINTED_IN_TIME = {
     **{f"square root in time, s={s}": partial(square_root_in_time, s) for s in (0.08, 0.2, 0.3)},
-    **{f"geometric, {calculus}": partial(geometric, calculus) for calculus in ("ito", "stratonovich")},
+    **{
+        f"geometric, {calculus}": partial(geometric, calculus)
+        for calculus in ("ito", "stratonovich")
+    },
     "corrugated": corrugated,
     "two walls in time": two_walls_in_time,
     **{f"spin torque, w={w}": partial(spin_torque, w) for w in (0, 50)},

@@ -28,9 +28,11 @@ def load(
     log_density: Callable[..., Any] | None = None,
     drift: Callable[..., Any] | None = None,
     diffusion: Callable[..., Any] | None = None,
+    noise: Callable[..., Any] | None = None,
+    reflecting: Callable[..., Any] | None = None,
     means: Mapping[str, Callable[..., Any]] | None = None,
     interaction: Callable[..., Any] | None = None,
-    sigma: Callable[..., Any] | None = None,
+    sigma: Any = None,
     initial: Callable[[int], Any] | None = None,
     device: str | torch.device | None = None,
     n_jobs: int | None = None,
@@ -47,8 +49,10 @@ def load(
     path : str or path
     space : Geomstats manifold or Embedding, optional
         Required if the space is your own.
-    potential, log_density, drift, diffusion, means, interaction, sigma, initial : optional
-        The functions that the sampler was fitted with.
+    potential, log_density, drift, diffusion, noise, reflecting, means, interaction : optional
+        The functions that the sampler was fitted with. The file holds constant arrays.
+    sigma, initial : optional
+        These too, if they were functions.
     device : str or torch.device, optional
     n_jobs : int, optional
 
@@ -65,6 +69,8 @@ def load(
         "log_density": log_density,
         "drift": drift,
         "diffusion": diffusion,
+        "noise": noise,
+        "reflecting": reflecting,
         "means": means,
         "interaction": interaction,
         "sigma": sigma,
@@ -93,7 +99,7 @@ def _sampler_of(state: State, given: dict[str, Any], **others: Any) -> Any:
 def _take_functions(state: State, given: dict[str, Any]) -> dict[str, Any]:
     """Strike the given functions off the missing ones, and return the sampler's function arguments.
 
-    ``sigma`` and ``initial`` are among those only if they were functions. Else the file holds them.
+    An argument that was no function is not among those, as the file holds it.
     """
     needed = list(state.missing)
     for name, function in given.items():
@@ -102,7 +108,8 @@ def _take_functions(state: State, given: dict[str, Any]) -> dict[str, Any]:
                 f"This sampler was fitted with no function {name}; it takes {needed or 'none'}."
             )
     state.missing = tuple(name for name in needed if given.get(name) is None)
-    return {name: given.get(name) for name in (*FUNCTION_NAMES, *needed)}
+    absent = [name for name in FUNCTION_NAMES if name not in state.arguments]
+    return {name: given.get(name) for name in (*absent, *needed)}
 
 
 def _restore_initial(state: State, initial: Any) -> None:

@@ -62,7 +62,7 @@ class WANPFSampler(Sampler):
         The B of ``dX = drift dt + B dW``, shaped ``(batch, *space.shape, m)``, or a constant one.
         It is projected onto the tangent space, and replaces ``sigma``.
     calculus : {"ito", "stratonovich"}, optional
-        How to read ``noise``. It is required, unless B is constant and moves flat coordinates alone.
+        How to read ``noise``. Only a constant B on flat coordinates can do without it.
     reflecting : callable, optional
         A level function ``(batch,)``. Paths do not enter the region where it is positive.
     fractional_order : float

@@ -214,7 +214,11 @@ def with_rotation(equation: Equation, *, n_fitting: int = 32, n_verifying: int =
     """
     geometry = equation.geometry
     own = geometry.coordinates
-    is_plain = own.piece.is_identity and set(equation.metric.factors) == {(1.0, False)} if own else equation.metric.is_plain
+    is_plain = (
+        own.piece.is_identity and set(equation.metric.factors) == {(1.0, False)}
+        if own
+        else equation.metric.is_plain
+    )
     has_walls = not equation.boundary.has_weak_form
     if not (
         equation.forces.field
@@ -226,7 +230,9 @@ def with_rotation(equation: Equation, *, n_fitting: int = 32, n_verifying: int =
         return equation
     x, conditions = (part[:n_fitting] for part in equation.trial)
     spread = geometry.outward(equation.trial[0]).flatten(1).std(0).norm()
-    finder = RotationFinder(geometry, equation.drift, float(equation.variance(conditions).min() / spread))
+    finder = RotationFinder(
+        geometry, equation.drift, float(equation.variance(conditions).min() / spread)
+    )
     rotation = finder.candidate(x, conditions)
     if rotation is None:
         return equation

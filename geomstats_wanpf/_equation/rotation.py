@@ -45,7 +45,7 @@ class Rotation:
         return self.geometry.push(x, self._offsets(x) @ self.skew.T)
 
     def split(self, x: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-        """The slow drift r (n, N), and the speed s (n, 1). On the axis, that is taken to be zero."""
+        """The slow drift r (n, N), and the speed s (n, 1). On the axis, that counts as zero."""
         field = self._offsets(x) @ self.skew.T
         speed = dot(self.geometry.pull(x, drift), field) / dot(field, field).clamp(min=1e-300)
         return torch.addcmul(drift, speed, self.geometry.push(x, field), value=-1), speed
@@ -68,7 +68,7 @@ class Rotation:
 
 @dataclass(frozen=True)
 class RotationFinder:
-    """Finds a fast `Rotation` of a ``drift``, which maps points and a row of conditions for each."""
+    """Finds a fast `Rotation` of a ``drift``, a function of points and their conditions."""
 
     geometry: Geometry
     drift: Callable[[Tensor, Tensor], Tensor]
@@ -86,7 +86,7 @@ class RotationFinder:
     slight_share: float = 1e-3
 
     def _generators(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """A basis of the fields A y + a: turns in each plane, and shifts of unbounded coordinates."""
+        """A basis of the fields A y + a: turns in each plane, and shifts of free coordinates."""
         size = self.geometry.size
         axes = eye(size, like)
         first, second = torch.triu_indices(size, size, 1)
@@ -104,13 +104,19 @@ class RotationFinder:
         skews, shifts = self._generators(x)
         fields = torch.einsum("gij,nj->ngi", skews, y - mean) + scale * shifts
         inner = geometry.push(x[:, None], fields)
-        moves = self.difference_step * geometry.length * geometry.tangent(eye(y.shape[1], x), x[:, None])
+        moves = (
+            self.difference_step
+            * geometry.length
+            * geometry.tangent(eye(y.shape[1], x), x[:, None])
+        )
         ends = geometry.retract(x[:, None] + torch.cat([moves, -moves], 1)).flatten(0, 1)
         at_ends = self.drift(ends, conditions.repeat_interleave(2 * y.shape[1], 0))
         ahead, behind = at_ends.unflatten(0, (len(x), 2, -1)).unbind(1)
         slopes = (ahead - behind) / (2 * self.difference_step * geometry.length)
         drift = geometry.pull(x, self.drift(x, conditions))
-        brackets = geometry.pull(x[:, None], inner @ slopes) - torch.einsum("gij,nj->ngi", skews, drift)
+        brackets = geometry.pull(x[:, None], inner @ slopes) - torch.einsum(
+            "gij,nj->ngi", skews, drift
+        )
         leaks = inner - geometry.tangent(inner, x[:, None])
         rows = torch.cat([brackets / drift.norm(), leaks / inner.norm()]).mT.flatten(0, 1)
         _, sizes, combinations = torch.linalg.svd(rows.nan_to_num(0.0), full_matrices=False)

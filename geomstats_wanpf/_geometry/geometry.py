@@ -183,7 +183,7 @@ class Geometry:
         return self.embedding._settle(v)
 
     def reached(self, x: Tensor, target: Tensor) -> Tensor:
-        """Retract the ``target`` of a move from points (n, N). One that fails stays where it was."""
+        """Retract the ``target`` of a move from points (n, N). One that fails stays in place."""
         if not self.may_fail:
             return self.retract(target)
         moved, found = self.settle(target)

@@ -150,8 +150,8 @@ class ReferenceSolver(Solver):
         )
         error = _particle_error(nodes)
         if equation.box.has_time:
-            # The bias of the steps is too small for the probes to resolve. At a boundary, it is about
-            # as large as the error of independent paths.
+            # The bias of the steps is too small for the probes to resolve. At a boundary, it is
+            # about as large as the error of independent paths.
             is_precise = equation.boundary.has_weak_form
             error = math.hypot(typical_bias(comparisons), self.path_bias if is_precise else error)
         return self.checked(Solution(mixture, report, error, means=equation.means))

@@ -93,9 +93,12 @@ class _Reader:
         """The arguments of the sampler's constructor that a file holds."""
         header = self._header
         parameters = {name: (low, high) for name, low, high in header["parameters"]}
+        sigma = header["sigma"]
         arguments = {
             "space": space,
-            "sigma": header["sigma"],
+            "sigma": tuple(sigma) if isinstance(sigma, list) else sigma,
+            "calculus": header.get("calculus"),
+            **self._section("constant"),
             "fractional_order": header["fractional_order"],
             "metric": header["metric"]["name"],
             "parameters": parameters or None,

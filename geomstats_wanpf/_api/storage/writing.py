@@ -17,8 +17,9 @@ from geomstats_wanpf._api.state import State
 from geomstats_wanpf._api.storage import container
 from geomstats_wanpf._api.storage.recipes import marks, recipe_of
 from geomstats_wanpf._context.settings import Training
-from geomstats_wanpf._equation.building import FUNCTION_NAMES
+from geomstats_wanpf._equation.building import CONSTANT_NAMES, FUNCTION_NAMES
 from geomstats_wanpf._equation.mean_field import Means
+from geomstats_wanpf._equation.noise.sigma import strengths_in
 from geomstats_wanpf._flows.registry import save_flow
 from geomstats_wanpf._geometry.backend import from_backend
 
@@ -46,7 +47,8 @@ def _contents(state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "end_time": box.axes[0].high if box.has_time else None,
         "parameters": [[axis.name, axis.low, axis.high] for axis in parameter_axes],
         "functions": functions,
-        "sigma": None if "sigma" in functions else float(arguments["sigma"]),
+        "sigma": None if "sigma" in functions else _numbers_in(arguments["sigma"]),
+        "calculus": arguments["calculus"],
         "fractional_order": float(arguments["fractional_order"]),
         "training": asdict(arguments["training"] or Training()),
         "random_state": int(random_state) if hasattr(random_state, "__index__") else None,
@@ -74,16 +76,35 @@ def _function_names(state: State) -> list[str]:
     """The equation's functions. A loaded sampler counts those that it was not given too."""
     arguments = state.arguments
     missing = state.missing
-    names = [name for name in FUNCTION_NAMES if arguments[name] is not None or name in missing]
-    if callable(arguments["sigma"]) or "sigma" in missing:
+    given = {name for name in FUNCTION_NAMES if arguments[name] is not None}
+    given -= _constants(state).keys()
+    names = [name for name in FUNCTION_NAMES if name in given or name in missing]
+    if any(map(callable, strengths_in(arguments["sigma"]))) or "sigma" in missing:
         names.append("sigma")
     return names
+
+
+def _constants(state: State) -> dict[str, Tensor]:
+    """The arguments that could have been functions, but are constant arrays."""
+    given = {name: state.arguments[name] for name in CONSTANT_NAMES}
+    return {
+        name: from_backend(value)
+        for name, value in given.items()
+        if value is not None and not callable(value)
+    }
+
+
+def _numbers_in(sigma: Any) -> float | list[float]:
+    """One strength of the noise, or one for each factor."""
+    strengths = [float(strength) for strength in strengths_in(sigma)]
+    return strengths if len(strengths) > 1 else strengths[0]
 
 
 def _tensors_without_entries(state: State) -> dict[str, Tensor]:
     """The tensors that need no entry in the header to be read."""
     tensors = {f"history/{name}": torch.from_numpy(array) for name, array in state.history.items()}
     _add_section(tensors, "fingerprint", state.fingerprints)
+    _add_section(tensors, "constant", _constants(state))
     if state.normalizer is not None:
         _add_section(tensors, "normalizer", state.normalizer.saved())
     for name, value in (state.arguments.get("guess") or {}).items():

@@ -32,9 +32,9 @@ def square_root_margin(
     """The end of dg = a dt + sqrt(b g) dW, whose Euler step has this ``mean`` and ``variance``.
 
     It is c = b h / 4 times a noncentral chi-square, with 4 a / b degrees of freedom and the
-    noncentrality k = g / c. That is a central one, plus (Z + sqrt(r))^2 + Z'^2 if r = k + 2 log U is
-    positive. Z is the step's own ``normal``, so far from the wall this is Euler's step. The result
-    is at least ``floor`` times c, so that rounding cannot carry it across.
+    noncentrality k = g / c. That is a central one, plus (Z + sqrt(r))^2 + Z'^2 if r = k + 2 log U
+    is positive. Z is the step's own ``normal``, so far from the wall this is Euler's step. The
+    result is at least ``floor`` times c, so that rounding cannot carry it across.
     """
     scale = variance / (4 * start)
     freedom = ((mean - start) / scale).clamp(min=1e-12)

@@ -108,8 +108,8 @@ class ReflectingBoundary(Boundary):
         gradient = faces.gradients[:, -1]
         if not gradient.any():
             raise ValueError(
-                "reflecting has no slope. It must be a continuous level function, which is positive "
-                "in the region that paths do not enter: x[:, 0] - 1, and not x[:, 0] > 1."
+                "reflecting has no slope. It must be a continuous level function, which is "
+                "positive in the region that paths do not enter: x[:, 0] - 1, and not x[:, 0] > 1."
             )
         most = dot(faces.fields.abs(), gradient.abs()[:, None]).square().sum()
         if not faces.loadings[:, -1].square().sum() > self.least_crossing * most:
@@ -121,7 +121,7 @@ class ReflectingBoundary(Boundary):
     def _powers(
         self, noise: Noise, x: Tensor, inputs: Inputs, faces: _Faces, near: Tensor
     ) -> Tensor:
-        """The power (n, F) of the margin with which its variance vanishes, at the ``near`` faces."""
+        """The power (n, F) of the margin with which its variance vanishes, at ``near`` faces."""
         powers = torch.zeros_like(faces.margins)
         if not noise.functions:
             return powers
@@ -204,8 +204,9 @@ class ReflectingBoundary(Boundary):
         if vanishes.any():
             means = (free + self._margins(retract(centre - kick), end)) / 2
             levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
-            chosen = (part[vanishes] for part in (margins, means, variances, levels))
-            targets[vanishes] = square_root_margin(*chosen, random)
+            targets[vanishes] = square_root_margin(
+                margins[vanishes], means[vanishes], variances[vanishes], levels[vanishes], random
+            )
         pushes = torch.where(near, targets - free, 0.0)
         is_pushed = pushes != 0
         # In a corner, the push from one face moves the margins of the others too.

@@ -92,7 +92,7 @@ class FieldNoise(Noise):
         inputs: Inputs,
         directions: Tensor,
     ) -> Tensor:
-        """Differences (n, k, ...) of a function along ``directions`` (n, k, N), within the space."""
+        """Differences (n, k, ...) of a function along ``directions`` (n, k, N), in the space."""
         geometry = self._geometry
         step = self.difference_step * geometry.length
         if self.functions and self.functions[0].is_single:

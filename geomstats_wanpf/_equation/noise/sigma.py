@@ -33,8 +33,8 @@ def strengths_in(sigma: Any) -> list[Any]:
             ones = {a.name: torch.ones(()).double() for a in wanted if a.default is a.empty}
             found = sigma(**ones)
             if isinstance(found, tuple):
-                entries = (functools.partial(_entry_of, sigma, i) for i in range(len(found)))
-                return [functools.update_wrapper(entry, sigma) for entry in entries]
+                partials = (functools.partial(_entry_of, sigma, i) for i in range(len(found)))
+                return [functools.update_wrapper(entry, sigma) for entry in partials]
         return [sigma]
     if not (isinstance(sigma, list | tuple) or getattr(sigma, "ndim", 0) == 1) or not len(sigma):
         return [sigma]

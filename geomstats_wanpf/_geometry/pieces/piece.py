@@ -86,7 +86,7 @@ class Piece:
         return torch.ones_like(y[..., 0], dtype=torch.bool)
 
     def margins(self, y: Tensor) -> Tensor:
-        """For each face of the boundary whose shape is known, a function that is positive inside."""
+        """For each face of the boundary with a known shape, a function that is positive inside."""
         return y[..., :0]
 
     def folded(self, y: Tensor) -> Tensor:

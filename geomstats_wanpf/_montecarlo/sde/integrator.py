@@ -81,7 +81,9 @@ class Integrator:
 
         return velocity
 
-    def _drifted(self, x: Tensor, conditions: Tensor, start: float, times: list[float]) -> list[Tensor]:
+    def _drifted(
+        self, x: Tensor, conditions: Tensor, start: float, times: list[float]
+    ) -> list[Tensor]:
         """The points at each of the ``times``, by one step to the last of them."""
         if not self.equation.has_force:
             return [x] * len(times)
@@ -101,7 +103,10 @@ class Integrator:
 
         step = RungeKutta.along(slow_velocity, self._geometry, x, h)
         angles = [step.integral(speeds, share, start=x.new_zeros(())) for share in shares]
-        return [rotation.turned(step.after(share), angle) for share, angle in zip(shares, angles, strict=True)]
+        return [
+            rotation.turned(step.after(share), angle)
+            for share, angle in zip(shares, angles, strict=True)
+        ]
 
     def _ends_of_runs(self, x: Tensor, conditions: Tensor, runs: list[Run]) -> Iterator[Tensor]:
         """The drift goes on from one run into the next, unless the equation switches there."""
@@ -124,8 +129,10 @@ class Integrator:
                 time = following.start if following else run.stop
                 yield x
 
-    def _step_within_boundary(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
-        """One step, whose end the boundary revises. It is short, so a low order serves the drift."""
+    def _step_within_boundary(
+        self, x: Tensor, conditions: Tensor, start: float, stop: float
+    ) -> Tensor:
+        """One step, whose end the boundary revises. It is short, so a low order serves."""
         equation = self.equation
         geometry = self._geometry
         h = stop - start
@@ -150,7 +157,9 @@ class Integrator:
             random=increments.random,
         )
 
-    def _ends_within_boundary(self, x: Tensor, conditions: Tensor, runs: list[Run]) -> Iterator[Tensor]:
+    def _ends_within_boundary(
+        self, x: Tensor, conditions: Tensor, runs: list[Run]
+    ) -> Iterator[Tensor]:
         for run in runs:
             times = [run.start + index * run.step for index in range(run.n_steps)]
             for start, stop in itertools.pairwise([*times, run.stop]):
@@ -158,7 +167,9 @@ class Integrator:
             yield x
 
     @torch.no_grad()
-    def through(self, x: Tensor, conditions: Tensor, legs: Sequence[Sequence[Run]]) -> Iterator[Tensor]:
+    def through(
+        self, x: Tensor, conditions: Tensor, legs: Sequence[Sequence[Run]]
+    ) -> Iterator[Tensor]:
         """Yield the points (n, N) after each leg. They have the conditions (1 or n, C)."""
         has_boundary = self.equation.boundary.revises_steps
         follow = self._ends_within_boundary if has_boundary else self._ends_of_runs

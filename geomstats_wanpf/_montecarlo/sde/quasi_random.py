@@ -31,7 +31,7 @@ class QuasiRandomIncrements(Increments):
     span: float = 8.0
     #: The particles that measure those axes.
     n_measuring: int = 512
-    #: `common_part` needs this many particles for each field, as a field takes the noise of one away.
+    #: `common_part` needs this many particles for each field, as a field uses up the noise of one.
     points_per_field: int = 500
 
     def __init__(self, random: Random) -> None:

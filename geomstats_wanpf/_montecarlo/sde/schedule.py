@@ -74,7 +74,9 @@ class Schedule:
 
     def _runs(self, start: float, stop: float, ends: list[float]) -> list[Run]:
         """One run for each window. A sliver of a window joins the run beside it."""
-        windows = self.windows[bisect.bisect_right(ends, start) : bisect.bisect_left(ends, stop) + 1]
+        windows = self.windows[
+            bisect.bisect_right(ends, start) : bisect.bisect_left(ends, stop) + 1
+        ]
         runs = []
         step = single_step = math.inf
         for window in windows:
@@ -83,7 +85,9 @@ class Schedule:
             end = stop if window is windows[-1] else window.stop
             if end == stop or min(end - start, stop - end) > 2 * step:
                 count = math.ceil((end - start) / step - 1e-9)
-                runs.append(Run(start, end, max(count, 1 if end - start <= single_step * (1 + 1e-9) else 2)))
+                runs.append(
+                    Run(start, end, max(count, 1 if end - start <= single_step * (1 + 1e-9) else 2))
+                )
                 start = end
                 step = single_step = math.inf
         return runs

@@ -27,8 +27,8 @@ BIAS_WARNING = (
 class StepControl:
     """Finds the longest steps that keep the bias of means within a ``tolerance``, in deviations.
 
-    A few probes try each *window* of steps beside doubled ones. A window whose error is too large is
-    tried again with shorter steps, as in the standard controllers for ordinary equations. The
+    A few probes try each *window* of steps beside doubled ones. A window whose error is too large
+    is tried again with shorter steps, as in the standard controllers for ordinary equations. The
     ``n_paths`` that will take the steps play no part, so no rejection can bias them.
     """
 
@@ -50,7 +50,7 @@ class StepControl:
     change_range: tuple[float, float] = (0.2, 4.0)
     #: Steps are not shortened once a window moves the points by fewer deviations than this.
     least_movement: float = 0.05
-    #: A first window may have any error, if it ends within this share of the first time that counts.
+    #: A first window may have any error if it ends within this share of the first recorded time.
     early_share: float = 0.01
     #: Where paths part, as at a barrier, the bias of the whole schedule is lost in noise. Past this
     #: multiple of the tolerance in that noise, all steps are shortened, down to a share.
@@ -104,7 +104,9 @@ class StepControl:
         speed = equation.drift(x, conditions).abs().max()
         return share / max(float(variances.mean(0).max() / length**2 + speed / length), 1e-300)
 
-    def tried(self, doubling: StepDoubling, probes: Probes, run: Run, n_failed: int) -> Trial | None:
+    def tried(
+        self, doubling: StepDoubling, probes: Probes, run: Run, n_failed: int
+    ) -> Trial | None:
         """None if the steps were so long that they threw a point to where a function fails."""
         try:
             return doubling.trial(probes, run)
@@ -124,7 +126,7 @@ class StepControl:
             )
 
     def _probes_among(self, x: Tensor, conditions: Tensor, n_alike: int) -> tuple[Tensor, Tensor]:
-        """Probes and their twins, from some of the points. Each ``n_alike`` of them start as one."""
+        """Probes and their twins, from some of the points. Each ``n_alike`` start together."""
         count = self.n_probes // n_alike
         rows = self._random.permutation(len(x))[torch.arange(count) % len(x)]
         rows = rows.repeat_interleave(n_alike).repeat(2)
@@ -179,7 +181,13 @@ class _March:
     """One pass of the probes through time, with the error ``goal`` for each window."""
 
     def __init__(
-        self, control: StepControl, x: Tensor, conditions: Tensor, in_time: TimeDependence, goal: float, first_time: float
+        self,
+        control: StepControl,
+        x: Tensor,
+        conditions: Tensor,
+        in_time: TimeDependence,
+        goal: float,
+        first_time: float,
     ) -> None:
         self._control = control
         self._doubling = control.doubling(conditions)
@@ -250,4 +258,6 @@ class _March:
                 control.require_an_end(len(windows), time, self._step, end_time)
         share = control.caution(parting)
         windows = [Window(w.stop, share * w.step, share * w.single_step) for w in windows]
-        return Schedule(windows or [Window(end_time, math.inf, math.inf)], self._in_time, share**2 * self._bias)
+        return Schedule(
+            windows or [Window(end_time, math.inf, math.inf)], self._in_time, share**2 * self._bias
+        )

@@ -19,8 +19,8 @@ from geomstats_wanpf._random import Random
 class _Halves(Increments):
     """Drives halved steps of n paths and their n twins, and of any further copies of all those.
 
-    A twin gets the two halves of each step in the other order. The mean of the two then differs from
-    the whole step only in second order (Giles and Szpruch 2014).
+    A twin gets the two halves of each step in the other order. The mean of the two then differs
+    from the whole step only in second order (Giles and Szpruch 2014).
     """
 
     def __init__(self, n: int, random: Random, drawn: list[Tensor]) -> None:
@@ -101,8 +101,9 @@ class StepDoubling:
     """Compares steps with doubled ones, on probes that have the conditions (1 or 2 n, C).
 
     The *features* of a point are its coordinates, its drift and its noise's variances. Those
-    show narrow wells, stiff directions and fine structure. Each is scaled by its gap between neighbouring probes, so that no result
-    depends on units. The observables are the scaled features, with their sines and cosines.
+    show narrow wells, stiff directions and fine structure. Each is scaled by its gap between
+    neighbouring probes, so that no result depends on units. The observables are the scaled
+    features, with their sines and cosines.
     """
 
     #: The most coordinates that are features.
@@ -199,7 +200,9 @@ class StepDoubling:
             ]
         ).split(2 * n)
         integrator = Integrator(self._equation, _Wholes(self._random, drawn))
-        coarse = integrator.follow(probes.x, self._conditions, replace(run, n_steps=run.n_steps // 2))
+        coarse = integrator.follow(
+            probes.x, self._conditions, replace(run, n_steps=run.n_steps // 2)
+        )
 
         features = self._features([probes.x, coarse, *fine], run.stop)
         moves = (features[1] - features[0]).abs().mean(0)

@@ -26,8 +26,8 @@ class LangevinChains:
 
     #: The steps after which paths that have not mixed are given up, at an effort of one.
     max_steps: int = 1200
-    #: The bias of a window of steps, at an effort of one: where the control variates L f explain all
-    #: of the law's means, and so correct them; and where they explain none.
+    #: The bias of a window of steps, at an effort of one: where the control variates L f explain
+    #: all of the law's means, and so correct them; and where they explain none.
     tolerances: tuple[float, float] = (0.02, 0.002)
     #: The step is chosen anew whenever the steps so far have grown by this factor.
     review_growth: float = 2.0

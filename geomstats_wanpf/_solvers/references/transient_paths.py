@@ -86,7 +86,9 @@ class TransientPaths(Reference):
                 ChainSample.of_one_mode(points),
                 bias=schedule.bias,
             )
-            for time, points in zip(times, paths.through(schedule.legs(stops), x, at, random), strict=True)
+            for time, points in zip(
+                times, paths.through(schedule.legs(stops), x, at, random), strict=True
+            )
         ]
 
     def _line(self, times: Tensor, parameters: Tensor, effort: float) -> list[Node]:
