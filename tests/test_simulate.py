@@ -37,7 +37,7 @@ def test_second_order_in_the_step():
 def test_a_derived_sphere_has_no_bias_of_first_order():
     sphere = Ellipsoid((1.0, 1.0, 1.0))
     x = simulate(
-        sphere, initial=NORTH, times=[0.5], n_paths=150_000, step_size=1 / 12, random_state=0
+        sphere, initial=NORTH, times=[0.5], n_paths=150_000, step_size=1 / 24, random_state=0
     )
     assert x[:, 0, 2].mean() == pytest.approx(np.exp(-0.5), abs=0.003)
 
