@@ -128,7 +128,8 @@ def test_switches_are_located():
         sigma=lambda t: 1 if t < 0.123 else 2,
     )
     clock = time_dependence(built, POINTS, POINTS[:1, :1].abs())
-    assert clock.rate == 0 and np.allclose(clock.switches, [[0.123] * 2, [0.5] * 2], atol=1e-9)
+    assert clock.longest_step(0.0, 1.0, n_steps=8) == 1
+    assert np.allclose(clock.switches, [[0.123] * 2, [0.5] * 2], atol=1e-9)
 
 
 def test_gradients_in_a_parameter_that_is_passed_as_a_number():

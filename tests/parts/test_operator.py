@@ -112,8 +112,7 @@ def test_scaled_metrics():
 @pytest.mark.parametrize(
     ("space", "arguments", "message"),
     [
-        (S2, {"diffusion": lambda x: -torch.eye(3).expand(len(x), 3, 3)}, "positive definite"),
-        (S2, {"diffusion": lambda x: torch.ones(len(x), 3, 3)}, "positive definite"),
+        (S2, {"diffusion": lambda x: -torch.eye(3).expand(len(x), 3, 3)}, "semi-definite"),
         (S2, {"diffusion": lambda x: torch.ones(len(x), 3, 3).triu()}, "not symmetric"),
         (S2, {"diffusion": lambda x: x}, r"diffusion must return shape \(\d+, 3, 3\)"),
         (S2, {"diffusion": tensor, "fractional_order": 1.5}, "isotropic"),

@@ -10,6 +10,9 @@ from geomstats_wanpf._context.budget import BudgetSpent
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.grid import Grid
 from geomstats_wanpf._geometry.coordinates import Coordinates
+from geomstats_wanpf._montecarlo.sde.paths import Paths
+from geomstats_wanpf._montecarlo.sde.schedule import Run
+from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.exploration.locator import Locator
 
@@ -20,8 +23,10 @@ def locate(equation: Equation, coordinates: Coordinates, random: Random) -> None
         if equation.is_gibbs:
             corners = Grid.regular(len(equation.box), count=2, intervals=1, device=equation.device)
             _whiten(equation, coordinates, equation.box.from_unit(corners.unit), random)
-        else:
+        elif equation.noise.is_isotropic or equation.box.has_time or equation.geometry.has_boundary:
             _scale_to_noise(equation, coordinates, random)
+        else:
+            _follow_paths(equation, coordinates, random)
 
 
 def _whiten(
@@ -43,6 +48,42 @@ def _whiten(
     # The mixture's covariance is F F^T: the mean covariance, plus that of the centres.
     factor = torch.cat([*roots, (centres - centres.mean(0)).T], 1) / math.sqrt(len(places))
     coordinates.place(centres.mean(0), torch.linalg.qr(factor.T).R.T)
+
+
+def _follow_paths(
+    equation: Equation,
+    coordinates: Coordinates,
+    random: Random,
+    *,
+    n_paths: int = 256,
+    tolerance: float = 0.02,
+    n_steps: int = 16,
+    max_rounds: int = 60,
+    settled_growth: float = 1.15,
+) -> None:
+    """Give each coordinate the mean and the deviation of paths that have stopped spreading.
+
+    They start at the centre. Noise may reach a coordinate only through the drift, so its own
+    strength says nothing of that coordinate's scale.
+    """
+    free = coordinates.free.to(equation.device)
+    at = equation.trial[1][:1]
+    x = equation.geometry.seeds(n_paths, random).index_fill(1, free, 0.0)
+    control = StepControl(equation, tolerance, n_paths, random)
+    step = None
+    time = marked_time = 0.0
+    marked = x.new_zeros(len(free))
+    for _ in range(max_rounds):
+        step = control.steady_step(x, at, step)
+        x = Paths(equation).through([[Run(0.0, n_steps * step, n_steps)]], x, at, random)[0]
+        time += n_steps * step
+        if time >= 2 * marked_time:
+            deviations = x[:, free].std(0)
+            if (deviations <= settled_growth * marked).all():
+                break
+            marked_time, marked = time, deviations
+    y = coordinates.unplaced(x)[:, free]
+    coordinates.place(y.mean(0), torch.where(y.std(0) > 0, y.std(0), 1.0).diag())
 
 
 def _scale_to_noise(

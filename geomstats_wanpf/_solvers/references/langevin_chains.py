@@ -109,6 +109,20 @@ class LangevinChains:
         self._step = control.steady_step(x, self._conditions, self._step or None)
         self._next_review = self.review_growth * self._n_steps + control.window
 
+    def _followed(self, x: Tensor, run: Run) -> Tensor:
+        x = self._paths.through([[run]], x, self._conditions, self._random)[0]
+        self._farthest = max(self._farthest, float(x.abs().max()))
+        return x
+
+    def _approach_failure(self, x: Tensor, run: Run, *, n_halvings: int = 30) -> None:
+        """Go step by step, with halved steps after each failure, to see how far the paths get."""
+        step = run.step
+        for _ in range(2 * (run.n_steps + n_halvings)):
+            try:
+                x = self._followed(x, Run(0.0, step, 1))
+            except ValueError:
+                step /= 2
+
     def _stepped(self, x: Tensor, duration: float, refinement: int) -> Tensor:
         while duration > 0:
             if self._n_steps >= self._next_review:
@@ -118,11 +132,13 @@ class LangevinChains:
             count = max(2, math.ceil(part / self._step))
             if count > StepControl.max_steps:
                 raise ValueError("The paths need over a million steps to mix. Soften the drift.")
-            x = self._paths.through(
-                [[Run(0.0, part, refinement * count)]], x, self._conditions, self._random
-            )[0]
+            run = Run(0.0, part, refinement * count)
+            try:
+                x = self._followed(x, run)
+            except ValueError:
+                self._approach_failure(x, run)
+                raise
             self._n_steps += count
-            self._farthest = max(self._farthest, float(x.abs().max()))
             duration -= part
         return x
 
