@@ -18,7 +18,7 @@ def dot(a: Tensor, b: Tensor, *, short_axis: int = 16) -> Tensor:
     An axis of at most ``short_axis`` entries is summed by a matrix product.
     """
     product = a * b
-    if product.shape[-1] > short_axis:
+    if product.shape[-1] > short_axis or is_by_column(product):
         return product.sum(-1, keepdim=True)
     # Torch reduces short axes several times slower than it multiplies by a vector of ones.
     return product @ product.new_ones(product.shape[-1], 1)
@@ -26,7 +26,52 @@ def dot(a: Tensor, b: Tensor, *, short_axis: int = 16) -> Tensor:
 
 def norm(a: Tensor) -> Tensor:
     """Euclidean norm over the last axis, which is kept."""
+    if is_by_column(a):
+        return dot(a, a).sqrt()
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+
+
+def is_by_column(x: Tensor) -> bool:
+    """Whether each coordinate of the points (n, ...) lies together in memory."""
+    return x.ndim > 1 and x.stride(0) == 1 and x.stride(-1) > 1
+
+
+def by_column(x: Tensor) -> Tensor:
+    """Store points (n, N) so. Torch then works several times as fast on few coordinates."""
+    return x if x.stride(0) == 1 else x.new_empty(x.shape[::-1]).T.copy_(x)
+
+
+def stored_like(v: Tensor, x: Tensor) -> Tensor:
+    """Vectors (n, N), stored by column if their points x are."""
+    return by_column(v) if is_by_column(x) else v
+
+
+def by_row(x: Tensor) -> Tensor:
+    """A contiguous copy. With a further axis, torch leaves out its slower code for transposes."""
+    return x[None].clone(memory_format=torch.contiguous_format)[0]
+
+
+def times_matrix(v: Tensor, matrix: Tensor) -> Tensor:
+    """Return v @ matrix, stored as v is."""
+    if v.ndim == 2 and is_by_column(v):
+        return (matrix.T @ v.T).T
+    return v.contiguous() @ matrix
+
+
+def cholesky_rows(matrices: Tensor, *, max_looped: int = 3) -> Tensor:
+    """Upper triangular R (n, N, N) with R'R = A. Where A is not positive definite, R has NaN.
+
+    Up to ``max_looped`` rows, a loop over them is far quicker than torch's own over the batch.
+    """
+    if matrices.shape[1] > max_looped:
+        root, failed = torch.linalg.cholesky_ex(matrices, upper=True)
+        return root.masked_fill(failed[:, None, None] > 0, torch.nan)
+    rows = []
+    for index in range(matrices.shape[1]):
+        row = matrices[:, index] * matrices[:, index, index, None].rsqrt()
+        rows.append(row)
+        matrices = matrices - row[:, :, None] * row[:, None]
+    return torch.stack(rows, 1)
 
 
 def eye(size: int, like: Tensor) -> Tensor:

@@ -23,7 +23,9 @@ def _gibbs_log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
 
     def log_density(rows: Tensor) -> Tensor:
         """Each row holds a point and then its conditions, so that the two are cut up alike."""
-        return equation.forces.log_density(rows[:, :size], equation.inputs(rows[:, size:]))
+        points = rows[:, :size]
+        inputs = equation.inputs(rows[:, size:])
+        return equation.boundary.walled(equation.forces.log_density(points, inputs), points, inputs)
 
     unnormalised = in_chunks(log_density, torch.cat([x, at.expand(len(x), -1)], 1))
     log_normalizer, _ = log_z(state, at, "log_prob")

@@ -143,7 +143,7 @@ def differentiable_draws(
     unit = state.box.to_unit(at)
     if report.corrected and not unit.requires_grad:
         return draws(state, n, at, random).to(at), at.new_ones(n)
-    if report.rough:
+    if report.rough or (unit.requires_grad and solution.flow.region is not None):
         raise ValueError(
             "This density has jumps or walls, so its draws have no gradient. Use "
             "expectation(...), whose value is differentiable."
@@ -152,6 +152,12 @@ def differentiable_draws(
         warn_user(
             f"Only raw draws are differentiable, and these are off by {report.raw_error:.3f} "
             "standard deviations. Use expectation(...), which is corrected.",
+            ConvergenceWarning,
+        )
+    if unit.requires_grad and solution.flow.is_truncated:
+        warn_user(
+            "These draws are cut off at the boundary, and their gradient misses the mass that "
+            "moves across the cut. Use expectation(...), whose value is differentiable.",
             ConvergenceWarning,
         )
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -81,6 +82,7 @@ def load(
 
 def _sampler_of(state: State, given: dict[str, Any], **others: Any) -> Any:
     """The sampler that has this state, the ``given`` functions and some ``others`` arguments."""
+    has_wall = "reflecting" in state.missing
     functions = _take_functions(state, given)
     arguments = {**state.arguments, **functions, **others}
     sampler: WANPFSampler | TransientWANPFSampler
@@ -91,6 +93,8 @@ def _sampler_of(state: State, given: dict[str, Any], **others: Any) -> Any:
         sampler = WANPFSampler(**arguments)
     if not state.missing_from_equation:
         _restore_equation(state, arguments)
+    if has_wall and state.not_gibbs_because:
+        _restore_region(state)
     state.arguments = sampler.get_params(deep=False)
     sampler._state = state
     return sampler
@@ -122,6 +126,16 @@ def _restore_initial(state: State, initial: Any) -> None:
 
 def _missing_initial(n: int) -> Any:
     raise ValueError("This needs your initial function; load the sampler with initial=...")
+
+
+def _restore_region(state: State) -> None:
+    """The flow reaches behind the wall, so it cannot be used without the equation."""
+    region = state.equation.region if state.equation else partial(_missing_wall, state)
+    state.solution = replace(state.solution, flow=state.solution.flow.within(region))
+
+
+def _missing_wall(state: State, *_: Any) -> Any:
+    return state.require_equation("A law within walls")
 
 
 def _restore_equation(state: State, arguments: dict[str, Any]) -> None:

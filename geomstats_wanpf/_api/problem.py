@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -65,9 +66,9 @@ def set_up(
             coordinates.move_to(device)
             random = Random(0, device)
             _centre_on_given_points(coordinates, initial, start, random)
-            provisional = equation_from(given, metric, box, device, budget)
+            provisional = partial(equation_from, given, metric, box, device, budget)
             with torch.no_grad():
-                locate(provisional, coordinates, random)
+                locate(provisional, coordinates, random, fitting=fitting)
         coordinates.located = True
         # The user's points have other inner coordinates now.
         initial, start = _read_starts(given, geometry, box, device)

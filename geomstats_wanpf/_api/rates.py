@@ -75,7 +75,7 @@ def _surest(
     estimates = []
     has_true_noise = not (equation.is_gibbs and geometry.coordinates)
     is_smooth_and_linear = not (report.rough or equation.mean_field)
-    if equation.boundary.has_weak_form and has_true_noise and is_smooth_and_linear:
+    if not equation.boundary.revises_steps and has_true_noise and is_smooth_and_linear:
         x = draws(state, min(n_draws, max_entries // geometry.size), at, random).to(at)
         from_draws = _compared(RatesFromDraws(equation, x, at, random), k)
         if (from_draws.errors < sure_share * from_draws.values.real).all():

@@ -201,7 +201,7 @@ def build_equation(
         )
         inputs = equation.given(means).inputs(trial[1])
         stated_noise.check(x, inputs)
-        equation.boundary.check(stated_noise, x, inputs)
+        equation.boundary.examine(equation.given(means), *trial)
     return equation
 
 
@@ -219,7 +219,7 @@ def with_rotation(equation: Equation, *, n_fitting: int = 32, n_verifying: int =
         if own
         else equation.metric.is_plain
     )
-    has_walls = not equation.boundary.has_weak_form
+    has_walls = equation.boundary.revises_steps
     if not (
         equation.forces.field
         and is_plain

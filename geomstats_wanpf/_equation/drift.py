@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._calculus import stored_like
 from geomstats_wanpf._equation.arguments import Inputs
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.noise.sigma import Sigma
@@ -99,10 +100,10 @@ class Forces:
         parts = []
         if self.field is not None:
             field = self.field(x, inputs.with_means).reshape(len(x), -1)
-            parts.append(self.metric.geometry.push(x, field))
+            parts.append(self.metric.geometry.push(x, stored_like(field, x)))
         descents = []
         if self.scalar is not None:
-            slope = self.scalar.with_slope(x, inputs.with_means)[1]
+            slope = stored_like(self.scalar.with_slope(x, inputs.with_means)[1], x)
             is_potential = self._has_potential
             descents.append(-slope if is_potential else self.sigma.variance(inputs) / 2 * slope)
         descents += [-slope for slope in self._mean_pair(x, inputs, slopes=True)[1:]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -108,6 +108,15 @@ class Equation:
         return has_edge or (scalar is not None and scalar.hit_wall)
 
     @property
+    def region(self) -> Callable[[Tensor, Tensor], Tensor] | None:
+        """What a flow of paths is truncated to. A Gibbs law has its wall in its density."""
+        return None if self.boundary.wall is None or self.is_gibbs else self._is_open
+
+    def _is_open(self, x: Tensor, unit: Tensor) -> Tensor:
+        with self.budget.overdraft():
+            return self.boundary.is_open(x, self.box.from_unit(unit))
+
+    @property
     def slope_cost(self) -> int:
         """The evaluations for one value of the log density with its gradient."""
         scalar = self.forces.scalar
@@ -181,18 +190,16 @@ class Equation:
         return replace(self, omits_rotation=True) if self.rotation else self
 
     def transport(self, x: Tensor, conditions: Tensor) -> Tensor:
-        """An ambient vector whose tangent part u makes L f = (1/2) div(T grad f) + u . grad f.
+        """The tangent vectors u that make L f = (1/2) div(T grad f) + u . grad f.
 
         The divergence is that of the user's measure, so a density p has the probability current
         u p - T grad(p) / 2.
         """
         inputs = self.inputs(conditions)
         forces = self.forces(x, inputs)
-        return (
-            forces
-            if self.noise.has_divergence_form
-            else forces + self.noise.excess_drift(x, inputs)
-        )
+        if not self.noise.has_divergence_form:
+            forces = forces + self.noise.excess_drift(x, inputs)
+        return self.geometry.tangent(forces, x)
 
     def noise_tensor(self, x: Tensor, conditions: Tensor) -> Tensor | None:
         """The tensor (B, N, N) of the stated noise, also for a Gibbs law. None means sigma^2 P."""

@@ -207,6 +207,8 @@ class PointFunction:
         own = geometry.coordinates
         is_guarded = own is not None and (self._wall or geometry.weighted or geometry.has_boundary)
         usable = geometry.usable(x) if is_guarded else None
+        if usable is not None and self._wall is None and usable.all():
+            usable = None
         results, usable = self._called_at(usable, x, conditions, with_slopes)
         if own is None or usable is None or self._wall is None:
             return results

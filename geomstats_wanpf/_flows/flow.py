@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,11 @@ from torch import Tensor
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random, SobolNormals
+
+
+Self = TypeVar("Self", bound="Flow")
+#: Says which points (n, N) lie on the open side of a wall, at places (1 or n, C) in the unit box.
+Region = Callable[[Tensor, Tensor], Tensor]
 
 
 class Flow:
@@ -31,6 +37,9 @@ class Flow:
     max_redraws: int = 200
     #: The fewest points that it works on at a time, however many numbers each one takes.
     min_chunk: int = 16
+
+    #: Where its draws are kept, if there is a wall. Files do not hold it.
+    region: Region | None = None
 
     geometry: Geometry
     #: (K,): the mode that each component belongs to.
@@ -74,6 +83,17 @@ class Flow:
     def with_initial(self, draw: Callable[[int, Random], Tensor]) -> Flow:
         """The flow with the initial law, which a file does not hold, put back in."""
         return self
+
+    def within(self: Self, region: Region | None) -> Self:
+        """The flow, truncated to a region. Only a kind that can be fitted there reads it."""
+        other = copy.copy(self)
+        other.region = region
+        return other
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether it reaches past a wall or a boundary, where its draws are made again."""
+        return False
 
     def row_width(self, per_draw: bool) -> int:
         """The most numbers that one draw holds at a time. It sets the size of chunks.

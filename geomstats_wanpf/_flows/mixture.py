@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from geomstats_wanpf._calculus import for_rows
+from geomstats_wanpf._calculus import eye, for_rows, with_partials
 from geomstats_wanpf._errors import RetractionError
 from geomstats_wanpf._flows.conditional_scale import ConditionalScale
 from geomstats_wanpf._flows.covariance_root import CovarianceRoot
@@ -67,6 +67,8 @@ class Mixture(nn.Module, ComponentFlow):
     far_excess: float = 600.0
     #: The points that measure the share of noise which partial charts keep, to about 1e-4.
     n_measuring: int = 2**16
+    #: The step in the unit box by which that share is differenced.
+    condition_step: float = 0.01
     #: The entries of the widest tensor in one chunk of a density. So many stay in the cache.
     global_chunk: int = 2**18
     #: The same for partial charts. They call the user's geometry, where each call has a high cost.
@@ -110,7 +112,8 @@ class Mixture(nn.Module, ComponentFlow):
         self.register_buffer("trained", trained)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {**self.spline.settings, "width": self._width}, self.state_dict()
+        settings = {**self.spline.settings, "width": self._width}
+        return {**settings, "unfolded": self.geometry.unfolding is not None}, self.state_dict()
 
     @classmethod
     def restored(
@@ -120,7 +123,7 @@ class Mixture(nn.Module, ComponentFlow):
         if "spread.factors" in tensors:
             spread = TriangularMap(tensors["spread.factors"], tensors["spread.edges"])
         mixture = cls(
-            geometry,
+            settings.get("unfolded") and geometry.unfolded() or geometry,
             Spline.restored(settings),
             tables=tensors,
             spread=spread,
@@ -146,6 +149,10 @@ class Mixture(nn.Module, ComponentFlow):
     @property
     def is_trainable(self) -> bool:
         return bool(self.layers)
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.chart.is_clipped or self.region is not None
 
     @property
     def noise_size(self) -> int:
@@ -188,6 +195,9 @@ class Mixture(nn.Module, ComponentFlow):
             x = self.turn(x, weights)
         if found is None:
             found = torch.ones_like(z[..., 0], dtype=torch.bool)
+        if self.region is not None:
+            places = unit if len(unit) == 1 else unit.repeat_interleave(z.shape[1], 0)
+            found = found & self.region(x.mT.flatten(0, 1), places).reshape(found.shape)
         return x.mT, found
 
     def _unwound(self, x: Tensor, rows: Rows, weights: Weights) -> tuple[Tensor, ...]:
@@ -279,14 +289,28 @@ class Mixture(nn.Module, ComponentFlow):
         return torch.cat([terms.logsumexp(0) for terms in self.log_terms(x, unit)])
 
     def log_prob(self, x: Tensor, unit: Tensor) -> Tensor:
-        if self.chart.is_global:
-            return self.log_density(x, unit)
+        values = self.log_density(x, unit)
+        if self.region is not None:
+            values = values.masked_fill(~self.region(x, unit), -math.inf)
+        elif self.chart.is_global:
+            return values
+        values = values - self._log_shares_kept(unit)
+        if not unit.requires_grad:
+            return values
+        slopes = {}
+        for column, shift in enumerate(self.condition_step * eye(unit.shape[1], unit)):
+            low = (unit.detach() - shift).clamp(min=0)
+            high = (unit.detach() + shift).clamp(max=1)
+            change = self._log_shares_kept(low) - self._log_shares_kept(high)
+            slopes[column] = change / (high - low)[:, column]
+        return with_partials(values, unit, slopes)
+
+    def _log_shares_kept(self, unit: Tensor) -> Tensor:
         if not unit.numel():
-            kept = self._share_kept(unit[:1])
-            return self.log_density(x, unit) - kept.log()
+            return self._share_kept(unit[:1]).log()
         places, place_of_point = unit.detach().unique(dim=0, return_inverse=True)
         kept = torch.stack([self._share_kept(place[None]) for place in places])
-        return self.log_density(x, unit) - kept.log()[place_of_point]
+        return kept.log()[place_of_point]
 
     @torch.no_grad()
     def _share_kept(self, unit: Tensor) -> Tensor:

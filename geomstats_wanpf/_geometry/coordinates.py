@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye
+from geomstats_wanpf._calculus import eye, times_matrix
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.pieces.piece import Piece
 
@@ -55,14 +55,20 @@ class Coordinates:
         block = (free[:, None], free)
         self._forward = identity.index_put(block, matrix)
         self.inverse = identity.index_put(block, torch.linalg.inv_ex(matrix)[0])
+        self._is_diagonal = torch.equal(matrix, matrix.diagonal().diag())
+        self._is_identity = torch.equal(self._forward, identity)
+        self._is_shifted = bool(centre.any())
 
     def mapped(self, v: Tensor, matrix: Tensor) -> Tensor:
-        """Apply a matrix of the placement to rows; with no unbounded coordinate there is none."""
-        return v @ matrix.to(v).T if len(self.free) else v
+        """Apply a matrix of the placement, or its inverse, to rows."""
+        if self._is_identity:
+            return v
+        return v * matrix.diagonal().to(v) if self._is_diagonal else times_matrix(v, matrix.to(v).T)
 
     def unplaced(self, z: Tensor) -> Tensor:
         """Map z to the piece's inner point y."""
-        return self.mapped(z, self._forward) + self._shift.to(z) if len(self.free) else z
+        y = self.mapped(z, self._forward)
+        return y + self._shift.to(z) if self._is_shifted else y
 
     def placed(self, y: Tensor) -> Tensor:
         """Map the piece's inner point y to z."""
@@ -72,6 +78,8 @@ class Coordinates:
         """Return the velocity of z that corresponds to the user's vector v."""
         if self.piece.is_identity:
             return self.mapped(v, self.inverse)
+        if self.piece.is_linear:
+            return self.mapped(self.piece.push(v, v), self.inverse)
         y = self.unplaced(z).expand(*v.shape[:-1], -1).contiguous()
         return self.mapped(self.piece.push(y, v), self.inverse)
 
@@ -80,6 +88,8 @@ class Coordinates:
         v = self.mapped(v, self._forward)
         if self.piece.is_identity:
             return v
+        if self.piece.is_linear:
+            return self.piece.pull(v, v)
         return self.piece.pull(self.unplaced(z).expand(v.shape).contiguous(), v.contiguous())
 
     def log_measure(self, z: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ class Embedding(ABC):
     _may_fail = False
     #: Whether some derivative of the geometry is a finite difference.
     _numerical = False
+    #: Whether its private methods leave points that are stored by column so.
+    _keeps_columns = False
     #: A typical length, which scales finite differences and first steps.
     _length = 1.0
     #: Whether the manifold is bounded; None until that has been found out.

@@ -17,6 +17,7 @@ class Flat(Embedding):
 
     _log_volume = 0.0
     _bounded = False
+    _keeps_columns = True
 
     def __init__(self, n: int) -> None:
         super().__init__((n,), n)
@@ -41,6 +42,9 @@ class Flat(Embedding):
 
     def _flow(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         return x + v, v, None
+
+    def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        return x + v
 
     def _describe(self) -> dict[str, Any]:
         return {"kind": "flat", "n": self.dim}

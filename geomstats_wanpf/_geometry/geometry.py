@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -42,8 +43,12 @@ class Geometry:
     redraw_shrinkage: float = 0.7
     #: A point is at the edge if scaling it by this factor takes it past floating point's range.
     edge_factor: float = 1.05
+    #: Longer points gain nothing from being stored by column.
+    max_size_by_column: int = 16
     #: What finds the extent of a manifold that has no closed form.
     survey: RandomWalkSurvey = RandomWalkSurvey()
+    #: If flows are charted so that a reflecting boundary lies at infinity, the piece that does it.
+    unfolding: Piece | None = None
 
     def __init__(self, embedding: Embedding, coordinates: Coordinates | None = None) -> None:
         self.embedding = embedding
@@ -79,9 +84,13 @@ class Geometry:
         whole = not (piece.weighted or piece.has_boundary)
         self.is_sphere = whole and type(embedding) is Sphere
         is_linear = all(leaf.is_linear for _, leaf in piece.leaves())
+        is_linear_or_same = all(leaf.is_linear or leaf.is_identity for _, leaf in piece.leaves())
         #: Whether the user's points are an affine function of unbounded inner ones.
         self.is_affine = is_linear and len(self.free) == self.size
         self.is_torus = whole and is_torus(embedding)
+        is_short = self.size <= self.max_size_by_column and is_linear_or_same
+        #: Whether paths are quicker if their points are stored `by_column`.
+        self.likes_columns = is_short and embedding._keeps_columns and not piece.curved
         self._outline: tuple[Tensor, Tensor] | None = None
 
     def __repr__(self) -> str:
@@ -113,6 +122,17 @@ class Geometry:
         """Like `runs`, where the copies may each be a few factors, as poses are."""
         runs = runs_of(self.embedding._factors(), Product.max_period)
         return [(Geometry(pattern), count) for pattern, count in runs]
+
+    def unfolded(self) -> Geometry | None:
+        """The same points, with an `unfolding`. None if there is no boundary that has one."""
+        if not (self.coordinates and self.reflects):
+            return None
+        twin = copy.copy(self)
+        own = self.coordinates
+        scales = own.matrix.new_ones(self.size)
+        scales[self.free] = own.matrix.norm(dim=1)
+        twin.unfolding = own.piece.unfolded(scales)
+        return None if twin.unfolding.has_boundary else twin
 
     def outward(self, x: Tensor) -> Tensor:
         """The points (..., *shape) that users see."""
@@ -147,6 +167,8 @@ class Geometry:
         if not (self.coordinates and self.has_boundary):
             return torch.ones_like(x[..., 0], dtype=torch.bool)
         y = self.coordinates.unplaced(x.detach())
+        if math.isfinite(y.sum()):
+            return self.coordinates.piece.inside(y)
         return y.isfinite().all(-1) & self.coordinates.piece.inside(finite_or_zero(y))
 
     def usable(self, x: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """Products of manifolds. Stacked and flat layouts both flatten to the factors end to end."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._calculus import times_matrix
 from geomstats_wanpf._geometry.embedding import Embedding
+from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.sphere import Sphere
 from geomstats_wanpf._random import Random
 
@@ -51,11 +54,40 @@ def _all(masks: list[Tensor]) -> Tensor:
     return torch.cat(masks, -1).all(-1)
 
 
+class _RoundAndFlat:
+    """All the factors of a product of spheres and vector spaces at once.
+
+    One matrix gives each coordinate of a sphere the sum over that sphere, and the others zero.
+    """
+
+    def __init__(self, leaves: list[Embedding]) -> None:
+        blocks = [torch.full((f._size, f._size), float(type(f) is Sphere)) for f in leaves]
+        self._blocks = torch.block_diag(*blocks).double()
+        self._is_flat = 1 - self._blocks.diagonal()
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        # A flat coordinate may have overflowed, and must not spoil the others.
+        product = (a * b).nan_to_num(math.nan)
+        return times_matrix(product, self._blocks.to(product))
+
+    def retract(self, v: Tensor) -> Tensor:
+        return v * (self._dot(v, v) + self._is_flat.to(v)).rsqrt()
+
+    def tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        return torch.addcmul(v, x, self._dot(v, x), value=-1)
+
+    def exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        speed = self._dot(v, v).clamp(min=1e-300).sqrt()
+        return torch.addcmul(x * speed.cos(), v, speed.sin() / speed)
+
+
 class Product(Embedding):
     """A product, which works on each run of equal factors as one batch."""
 
     #: Spheres with at most this many coordinates take w'Pw from one product of outer squares.
     _max_outer_size: int = 8
+    #: A product of spheres and flat factors with at most this many coordinates is not split up.
+    _max_masked_size: int = 16
     #: The most factors in a pattern whose copies make one batch.
     max_period: int = 3
 
@@ -70,6 +102,10 @@ class Product(Embedding):
         self._may_fail = any(leaf._may_fail for leaf in self._leaves)
         self._numerical = any(leaf._numerical for leaf in self._leaves)
         self._length = min(leaf._length for leaf in self._leaves)
+        self._round: _RoundAndFlat | None = None
+        if self._size <= self._max_masked_size and {type(f) for f in self._leaves} <= {Sphere, Flat}:
+            self._round = _RoundAndFlat(self._leaves)
+            self._keeps_columns = True
 
     def _split(self, *tensors: Tensor) -> Iterator[tuple[Any, ...]]:
         """Yield each run's factor, and its part (..., copies, size) of each tensor."""
@@ -91,7 +127,12 @@ class Product(Embedding):
         return self._unflatten(_join([f._curvature(p) for f, p in self._split(self._flatten(x))]))
 
     def _retract(self, v: Tensor) -> Tensor:
+        if self._round:
+            return self._round.retract(v)
         return _join([factor._retract(part) for factor, part in self._split(v)])
+
+    def _tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        return self._round.tangent(v, x) if self._round else super()._tangent(v, x)
 
     def _settle(self, v: Tensor) -> tuple[Tensor, Tensor]:
         results = [factor._settle(part) for factor, part in self._split(v)]
@@ -131,6 +172,8 @@ class Product(Embedding):
         return _join(points), _join(velocities), _all(masks) if masks else None
 
     def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
+        if self._round:
+            return self._round.exponential(x, v)
         runs = self._split(x, v)
         return _join(
             [f._exponential(a.flatten(0, 1), b.flatten(0, 1)).reshape(a.shape) for f, a, b in runs]

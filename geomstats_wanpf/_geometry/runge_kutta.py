@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from geomstats_wanpf._geometry.geometry import Geometry
@@ -30,6 +31,20 @@ class RungeKutta:
     def after(self, share: float = 1.0) -> Tensor:
         """The points after a ``share`` of the step. Before its end they have order three."""
         return self.geometry.reached(self.x, self.integral(self.slopes, share, start=self.x))
+
+    def unstable_rows(self, *, max_stiffness: float = 2.0) -> Tensor:
+        """The indices of the points at which the step is too long to be trusted at all.
+
+        For a field with the Jacobian J, k4 - 2 k3 + k1 is (h J)^2 (k2 - k1) / 2, which shows the
+        stiffness |h J|. That counts where the term would move a point by a length of the manifold.
+        """
+        first, second, third, fourth = self.slopes
+        terms = (first + fourth).sub_(third, alpha=2).abs_()
+        least = self.geometry.length / self.h
+        if not terms.amax() > least:
+            return self.x.new_zeros(0, dtype=torch.long)
+        allowed = max_stiffness**2 / 2 * (second - first).abs_().amax(1)
+        return (terms.amax(1) > allowed.clamp(min=least)).nonzero()[:, 0]
 
     def integral(self, rates: list[Tensor], share: float, start: Tensor) -> Tensor:
         """Add to ``start`` the integral of something that has these ``rates`` at the stages."""

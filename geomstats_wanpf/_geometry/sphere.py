@@ -21,6 +21,8 @@ class Sphere(Embedding):
     The retraction is v / |v|.
     """
 
+    _keeps_columns = True
+
     def __init__(self, n: int) -> None:
         super().__init__((n,), n - 1)
         self._log_volume = log_sphere_area(n)
@@ -38,7 +40,7 @@ class Sphere(Embedding):
         return v / norm(v)
 
     def _tangent(self, v: Tensor, x: Tensor) -> Tensor:
-        return torch.addcmul(v, dot(v, x), x, value=-1)
+        return torch.addcmul(v, x, dot(v, x), value=-1)
 
     def _polish(self, x: Tensor) -> Tensor:
         return x
@@ -56,7 +58,7 @@ class Sphere(Embedding):
 
     def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
         speed = norm(v).clamp(min=1e-150)
-        return torch.addcmul(speed.cos() * x, speed.sin() / speed, v)
+        return torch.addcmul(x * speed.cos(), v, speed.sin() / speed)
 
     def _describe(self) -> dict[str, Any]:
         return {"kind": "sphere", "n": self.shape[0]}

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import dot, eye, norm
+from geomstats_wanpf._calculus import dot, eye, is_by_column, norm
+from geomstats_wanpf._geometry import rotations_by_column as rotations
 from geomstats_wanpf._geometry.embedding import Embedding
 from geomstats_wanpf._geometry.sphere import log_sphere_area
 
@@ -118,6 +119,7 @@ class Rotations(Stiefel):
     def __init__(self, n: int) -> None:
         super().__init__(n, n)
         self._log_volume = log_frames_volume(n, n) - math.log(2)
+        self._keeps_columns = n == 3
 
     def retract(self, v: Tensor) -> Tensor:
         n = self.shape[0]
@@ -140,10 +142,23 @@ class Rotations(Stiefel):
         v, x = torch.broadcast_tensors(v, x)
         return torch.linalg.cross(_angular_velocity(v, x), x)
 
+    def _is_by_column(self, *tensors: Tensor) -> bool:
+        first = tensors[0]
+        is_batch = all(tensor.shape == (len(first), 9) for tensor in tensors)
+        return is_batch and is_by_column(first)
+
+    def _retract(self, v: Tensor) -> Tensor:
+        return rotations.retracted(v) if self._is_by_column(v) else super()._retract(v)
+
+    def _tangent(self, v: Tensor, x: Tensor) -> Tensor:
+        return rotations.tangent(v, x) if self._is_by_column(x, v) else super()._tangent(v, x)
+
     def _exponential(self, x: Tensor, v: Tensor) -> Tensor:
         """On SO(3), the Cayley transform has a closed form in the angular velocity."""
         if self.shape[0] != 3:
             return super()._exponential(x, v)
+        if self._is_by_column(x, v):
+            return rotations.cayley_step(x, v)
         frame = self._unflatten(x)
         velocity = self._unflatten(v)
         turn = _angular_velocity(velocity, frame)

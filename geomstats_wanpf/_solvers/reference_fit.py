@@ -8,6 +8,7 @@ from functools import partial
 
 import torch
 
+from geomstats_wanpf._equation.grid import Grid
 from geomstats_wanpf._flows.initialisation.selection import ComponentSelector
 from geomstats_wanpf._flows.initialisation.start import untrained_mixture
 from geomstats_wanpf._flows.mixture import Mixture
@@ -46,6 +47,10 @@ class ReferenceSolver(Solver):
     max_coordinates_in_box: int = 32
     #: The typical bias, in deviations, that steps of second order leave in a mean in time.
     path_bias: float = 5e-4
+    #: The components with which the two charts of a space with a boundary are compared.
+    n_trial_components: int = 3
+    #: The fewest components in an unfolded chart. No test function sees their shape at the edge.
+    n_unfolded_components: int = 8
 
     @abstractmethod
     def reference(self) -> Reference:
@@ -59,7 +64,7 @@ class ReferenceSolver(Solver):
         effort = self.context.training.pilot_effort * self._demand()
         training_set = self._training_set(reference, effort)
         kept = previous.resumable(Mixture) if previous else None
-        mixture = kept or self._untrained(training_set)
+        mixture = kept.within(self.equation.region) if kept else self._untrained(training_set)
         first = self._trained(reference, training_set, mixture, effort)
 
         enough = ERROR_LIMIT if len(self.equation.box) else self._enough_for(training_set)
@@ -99,20 +104,37 @@ class ReferenceSolver(Solver):
     def _untrained(
         self, training_set: TrainingSet, growth: int = 1, min_components: int = 1
     ) -> Mixture:
-        equation = self.equation
-        last = equation.box.from_unit(training_set.grid.unit[-1:])
-        force = partial(equation.force, conditions=last)
+        samples = [
+            Particles(node.particles.x, node.particles.log_weights) for node in training_set.nodes
+        ]
         return untrained_mixture(
             training_set.grid,
-            [
-                Particles(node.particles.x, node.particles.log_weights)
-                for node in training_set.nodes
-            ],
-            ComponentSelector(equation.geometry, force, self.context.random, min_components),
+            samples,
+            self._selector(training_set.grid, samples, min_components),
             self.context,
-            in_time=equation.box.has_time,
+            in_time=self.equation.box.has_time,
             growth=growth,
         )
+
+    def _selector(self, grid: Grid, samples: list[Particles], least: int) -> ComponentSelector:
+        """At a boundary, Gaussians are either truncated or unfolded, whichever is likelier."""
+        equation = self.equation
+        force = partial(equation.force, conditions=equation.box.from_unit(grid.unit[-1:]))
+        random = self.context.random
+        truncated = ComponentSelector(equation.geometry, force, random, least, equation.region)
+        geometry = equation.geometry.unfolded()
+        if geometry is None:
+            return truncated
+        least = max(least, self.n_unfolded_components)
+        unfolded = ComponentSelector(geometry, force, random, least, equation.region)
+
+        def likelihood(selector: ComponentSelector) -> float:
+            return sum(
+                selector.at(grid.unit[node, None]).likelihood(samples[node], self.n_trial_components)
+                for node in {len(samples) // 2, len(samples) - 1}
+            )
+
+        return max(truncated, unfolded, key=likelihood)
 
     def _target(self, training_set: TrainingSet, nodes: list[Node]) -> TrainingTarget:
         random = self.context.random
@@ -152,7 +174,7 @@ class ReferenceSolver(Solver):
         if equation.box.has_time:
             # The bias of the steps is too small for the probes to resolve. At a boundary, it is
             # about as large as the error of independent paths.
-            is_precise = equation.boundary.has_weak_form
+            is_precise = not equation.boundary.revises_steps
             error = math.hypot(typical_bias(comparisons), self.path_bias if is_precise else error)
         return self.checked(Solution(mixture, report, error, means=equation.means))
 

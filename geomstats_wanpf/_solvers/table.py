@@ -137,7 +137,8 @@ def _out_of_evaluations(solver: Solver, previous: Solution | None) -> Solution:
     equation = solver.equation
     context = solver.context
     if context.progress.best is None and previous is None:
-        solver.offer(broad_mixture(equation.geometry, len(equation.box), context.random))
+        broad = broad_mixture(equation.geometry, len(equation.box), context.random)
+        solver.offer(broad.within(equation.region))
     solution = cast(Solution, context.progress.best or previous)
     problem = _SPENT.format(context.budget.max_evaluations)
     # A previous correction may be for another law: the user can change a function and resume.

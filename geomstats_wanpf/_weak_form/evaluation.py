@@ -156,7 +156,7 @@ def can_integrate_by_parts(equation: Equation, mixture: Mixture) -> bool:
     is_brownian = equation.noise.is_isotropic and not equation.noise.has_jumps
     is_flow_smooth = mixture.n_components == 1 and mixture.chart.is_smooth
     is_space_smooth = (
-        equation.boundary.has_weak_form and not geometry.numerical and geometry.has_smooth_measure
+        not (equation.boundary.revises_steps or geometry.numerical) and geometry.has_smooth_measure
     )
     return equation.box.has_time and is_brownian and is_flow_smooth and is_space_smooth
 

@@ -35,7 +35,7 @@ def test_a_law_beside_a_wall_in_many_dimensions(make, seed):
     arguments = {"log_density": law.log_prob}
     equation = build_equation(metric, Box(), torch.device("cpu"), arguments, None, None)
     with torch.no_grad():
-        locate(equation, metric.geometry.coordinates, Random(0))
+        locate(lambda: equation, metric.geometry.coordinates, Random(0), fitting=True)
     z = metric.geometry.inward(torch.tensor(law.draw(2000, rng)).flatten(1))
     deviations = torch.linalg.eigvalsh(z.T.cov()).sqrt()
     assert z.mean(0).norm() < 5 and deviations.min() > 0.2 and deviations.max() < 5

@@ -151,7 +151,7 @@ def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
         header, own = _contents(initial.steady.state)
         _add_section(tensors, "initial", own)
         return {"kind": "function", "sampler": header}
-    if initial.steady.flow is None:
+    if initial.steady.flow is None or initial.steady.flow.region is not None:
         # No flow gives these draws alone, so `load` must ask for them as it does for a function.
         return {"kind": "function"}
     return {"kind": "sampler", "generator": save_flow(initial.steady.flow, "initial", tensors)}

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import for_rows
+from geomstats_wanpf._calculus import by_row, for_rows
 from geomstats_wanpf._context.calling.dialects import DIALECTS, as_tensor
 from geomstats_wanpf._context.calling.signatures import TIME, Signature
 
@@ -70,7 +70,7 @@ class Call:
         n_placed = len(signature.positional)
         leading = given[:n_placed]
         if self.takes_points:
-            leading.insert(1 if signature.time_first else 0, convert(x.clone()))
+            leading.insert(1 if signature.time_first else 0, convert(by_row(x)))
         keywords = zip(signature.keywords, given[n_placed:], strict=True)
         result = self.function(*leading, **dict(keywords))
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING, ClassVar
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 from geomstats_wanpf._context.calling.failures import shown
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
-from geomstats_wanpf._equation.noise.noise import Noise
 from geomstats_wanpf._random import Random
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class Boundary:
     """
 
     #: Whether d/dt E[f] = E[L f] holds for every test function, with no boundary term.
-    has_weak_form: ClassVar[bool] = True
+    has_weak_form: bool = True
     #: Whether each step of a path must pass through `revised`.
     revises_steps: ClassVar[bool] = False
     #: The user's level function, which is positive in the region that paths do not enter.
@@ -44,6 +44,27 @@ class Boundary:
         if self.wall is None:
             return torch.ones_like(x[:, 0], dtype=torch.bool)
         return self.wall(x.detach(), conditions.detach()) <= 0
+
+    def open_points(
+        self, x: Tensor, conditions: Tensor, random: Random, *, n_tried: int = 4096, n_scales: int = 20
+    ) -> Tensor:
+        """Replace those of the points that lie behind the `wall`, at conditions (1, C).
+
+        Open ones are sought among ``n_tried`` at a time, on scales ever further from one.
+        """
+        is_open = self.is_open(x, conditions)
+        found = x[is_open]
+        for power in sorted(range(-n_scales, n_scales + 1), key=abs):
+            if len(found):
+                return torch.where(is_open[:, None], x, found[random.integers(len(found), len(x))])
+            tried = self._geometry.seeds(n_tried, random)
+            tried[:, self._geometry.free] *= 10.0**power
+            with suppress(ValueError):  # The level function may overflow so far out.
+                found = tried[self._geometry.usable(tried) & self.is_open(tried, conditions)]
+        raise ValueError(
+            "reflecting is positive at every point that was tried, and that is the region which "
+            "paths do not enter. Change its sign, or give a point outside that region as start."
+        )
 
     def require_open(self, x: Tensor, conditions: Tensor, name: str) -> None:
         """Refuse points of the argument ``name`` that lie behind the `wall`."""
@@ -78,5 +99,5 @@ class Boundary:
         """
         return after
 
-    def check(self, noise: Noise, x: Tensor, inputs: Inputs) -> None:
-        """Raise a ValueError if the boundary does not suit the noise at these points."""
+    def examine(self, equation: Equation, x: Tensor, conditions: Tensor) -> None:
+        """Settle `has_weak_form`. Raise a ValueError if the boundary does not suit the noise."""

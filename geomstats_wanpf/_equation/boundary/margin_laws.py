@@ -1,7 +1,7 @@
 """The exact law, after one step, of a distance from a wall whose coefficients are frozen."""
 
+import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from geomstats_wanpf._random import Random
@@ -24,22 +24,25 @@ def square_root_margin(
     start: Tensor,
     mean: Tensor,
     variance: Tensor,
+    decay: Tensor,
     normal: Tensor,
     random: Random,
     *,
     floor: float = 1e-9,
 ) -> Tensor:
-    """The end of dg = a dt + sqrt(b g) dW, whose Euler step has this ``mean`` and ``variance``.
+    """The end of dg = (a - k g) dt + sqrt(b g) dW, where ``decay`` is k h.
 
-    It is c = b h / 4 times a noncentral chi-square, with 4 a / b degrees of freedom and the
-    noncentrality k = g / c. That is a central one, plus (Z + sqrt(r))^2 + Z'^2 if r = k + 2 log U
-    is positive. Z is the step's own ``normal``, so far from the wall this is Euler's step. The
-    result is at least ``floor`` times c, so that rounding cannot carry it across.
+    Euler's step would have this ``mean`` and ``variance``. The true end is c = b (1 - exp(-k h)) /
+    4 k times a noncentral chi-square, with 4 a / b degrees of freedom and the noncentrality
+    m = g exp(-k h) / c (Cox, Ingersoll and Ross 1985). That is a central one, plus (Z + sqrt(r))^2
+    + Z'^2 if r = m + 2 log U is positive. Z is the step's own ``normal``. The result is at least
+    ``floor`` times c, so that rounding cannot carry it across.
     """
-    scale = variance / (4 * start)
-    freedom = ((mean - start) / scale).clamp(min=1e-12)
-    levels = random.uniform(2, len(start))
-    central = 2 * special.gammaincinv((freedom / 2).cpu().numpy(), levels[0].cpu().numpy())
-    rest = start.minimum(mean) / scale + 2 * (1 - levels[1]).log()
+    shrinkage = (-(-decay).expm1() / decay).nan_to_num(1.0)
+    scale = variance * shrinkage / (4 * start)
+    inflow = (mean - start + decay * start) * shrinkage
+    freedom = (inflow / scale).clamp(min=1e-12)
+    central = np.random.default_rng(random.seed()).chisquare(freedom.nan_to_num(1.0).cpu().numpy())
+    rest = (start * (-decay).exp() + inflow.clamp(max=0)) / scale + 2 * (1 - random.uniform(len(start))).log()
     shifted = (normal + rest.clamp(min=0).sqrt()).square() + random.normal(len(start)).square()
     return scale * (torch.as_tensor(central).to(start) + shifted * (rest > 0)).clamp(min=floor)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
@@ -35,7 +36,7 @@ class _Faces:
     def __getitem__(self, rows: Tensor) -> _Faces:
         return _Faces(self.margins[rows], self.gradients[rows], self.fields[rows])
 
-    @property
+    @cached_property
     def loadings(self) -> Tensor:
         """(n, F, m): how each Brownian motion moves each margin."""
         return self.gradients @ self.fields.mT
@@ -44,7 +45,8 @@ class _Faces:
 class ReflectingBoundary(Boundary):
     """Paths are pushed back along T n, for the normal n, which leaves no flux across the edge.
 
-    The weak form would hold only for test functions with no slope in that direction.
+    The weak form would hold only for test functions with no slope in that direction, unless the
+    equation itself keeps its paths inside, as a square-root diffusion does.
 
     A step that starts near a face is an Euler step, after which the face's margin is drawn from its
     exact law under frozen coefficients. A set that is known only by ``belongs`` has no margins, and
@@ -57,6 +59,8 @@ class ReflectingBoundary(Boundary):
     reach: float = 4.0
     #: The noise is also read at this share of the margin, to see how it vanishes at the face.
     foot_share: float = 1 / 16
+    #: A point stands for the face itself at this share of its margin.
+    edge_share: float = 1e-8
     #: The most pushes that bring a point back from behind a curved or a moving wall.
     max_pushes: int = 4
     #: No noise crosses a wall if less than this share of it does.
@@ -101,10 +105,34 @@ class ReflectingBoundary(Boundary):
         return _Faces(margins, torch.stack(slopes, 1), noise.fields(x, inputs))
 
     @torch.no_grad()
-    def check(self, noise: Noise, x: Tensor, inputs: Inputs) -> None:
-        if self.wall is None:
-            return
-        faces = self._faces(noise, x, inputs)
+    def examine(self, equation: Equation, x: Tensor, conditions: Tensor) -> None:
+        if self.wall is not None:
+            self._check_wall(self._faces(equation.stated_noise, x, equation.inputs(conditions)))
+        elif equation.noise.functions and self._geometry.margins(x).numel():
+            self.has_weak_form = self._needs_no_push(equation, x, conditions)
+
+    def _needs_no_push(self, equation: Equation, x: Tensor, conditions: Tensor) -> bool:
+        """Whether at every face, the noise across it vanishes and the drift does not lead out."""
+        noise = equation.noise
+        faces = self._faces(noise, x, equation.inputs(conditions))
+        for face, gradient in enumerate(faces.gradients.unbind(1)):
+            drop = (1 - self.edge_share) * faces.margins[:, face, None]
+            feet = self._geometry.retract(x - drop * gradient / dot(gradient, gradient))
+            rows = self._geometry.inside(feet)
+            at = conditions[rows]
+            if not len(at):
+                return False
+            inputs = equation.inputs(at)
+            there = self._faces(noise, feet[rows], inputs).loadings[:, face].square().sum(1)
+            here = faces.loadings[rows, face].square().sum(1)
+            velocity = equation.drift(feet[rows], at) + noise.ito_drift(feet[rows], inputs)
+            inward = (dot(velocity, gradient[rows]) * drop[rows])[:, 0]
+            slack = math.sqrt(self.edge_share) * here
+            if not ((there <= slack) & (inward >= -slack)).all():
+                return False
+        return True
+
+    def _check_wall(self, faces: _Faces) -> None:
         gradient = faces.gradients[:, -1]
         if not gradient.any():
             raise ValueError(
@@ -118,22 +146,32 @@ class ReflectingBoundary(Boundary):
                 "paths back. A particle with inertia needs a steep potential in its place."
             )
 
-    def _powers(
-        self, noise: Noise, x: Tensor, inputs: Inputs, faces: _Faces, near: Tensor
-    ) -> Tensor:
-        """The power (n, F) of the margin with which its variance vanishes, at ``near`` faces."""
-        powers = torch.zeros_like(faces.margins)
+    def _profiles(
+        self, equation: Equation, x: Tensor, at: Tensor, faces: _Faces, near: Tensor, drift: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """How the coefficients change from points with this Ito ``drift`` toward ``near`` faces.
+
+        Return the power (n, F) of each margin with which its variance vanishes, and the rate at
+        which its drift falls with it.
+        """
+        noise = equation.noise
+        zeros = torch.zeros_like(faces.margins)
         if not noise.functions:
-            return powers
+            return zeros, zeros
         rows, face = near.nonzero().T
         loading = faces.loadings[rows, face]
+        gradient = faces.gradients[rows, face]
         variance = dot(loading, loading)
-        toward = (loading[..., None] * faces.fields[rows]).sum(1) / variance
+        toward = (loading[:, None] @ faces.fields[rows])[:, 0] / variance
         drop = (1 - self.foot_share) * faces.margins[rows, face, None]
         feet = self._geometry.retract(x[rows] - drop * toward)
-        at_feet = dot(noise.fields(feet, inputs.for_rows(rows)), faces.gradients[rows, face, None])
-        ratios = at_feet.square().sum(1) / variance
-        return powers.index_put((rows, face), ratios[:, 0].log() / math.log(self.foot_share))
+        at = for_rows(at, rows)
+        inputs = equation.inputs(at)
+        ratios = dot(noise.fields(feet, inputs), gradient[:, None]).square().sum(1) / variance
+        change = equation.drift(feet, at) + noise.ito_drift(feet, inputs) - drift[rows]
+        rates = finite_or_zero(dot(change, gradient) / drop) * self._geometry.inside(feet)[:, None]
+        powers = ratios.log() / math.log(self.foot_share)
+        return zeros.index_put((rows, face), powers[:, 0]), zeros.index_put((rows, face), rates[:, 0])
 
     def revised(
         self,
@@ -160,16 +198,17 @@ class ReflectingBoundary(Boundary):
         rows = near.any(1).nonzero()[:, 0]
         if len(rows):
             x, faces, inputs = before[rows], faces[rows], inputs.for_rows(rows)
-            powers = self._powers(noise, x, inputs, faces, near[rows])
-            # Noise that vanishes with the square of the margin never reaches the face.
-            near = near[rows] & (powers < 3 / 2)
             middle = for_rows((start + end) / 2, rows)
             drift = equation.drift(x, middle) + noise.ito_drift(x, inputs)
+            powers, rates = self._profiles(equation, x, middle, faces, near[rows], drift)
+            # Noise that vanishes with the square of the margin never reaches the face.
+            near = near[rows] & (powers < 3 / 2)
             moved = self._near_step(
                 x + duration * drift,
                 faces,
                 near,
                 powers > 1 / 2,
+                (duration * rates).clamp(-1, 3),
                 for_rows(end, rows),
                 duration,
                 normal[rows],
@@ -186,6 +225,7 @@ class ReflectingBoundary(Boundary):
         faces: _Faces,
         near: Tensor,
         vanishes: Tensor,
+        decays: Tensor,
         end: Tensor,
         duration: float,
         normal: Tensor,
@@ -204,9 +244,8 @@ class ReflectingBoundary(Boundary):
         if vanishes.any():
             means = (free + self._margins(retract(centre - kick), end)) / 2
             levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
-            targets[vanishes] = square_root_margin(
-                margins[vanishes], means[vanishes], variances[vanishes], levels[vanishes], random
-            )
+            laws = torch.stack([margins, means, variances, decays, levels])[:, vanishes]
+            targets[vanishes] = square_root_margin(*laws, random=random)
         pushes = torch.where(near, targets - free, 0.0)
         is_pushed = pushes != 0
         # In a corner, the push from one face moves the margins of the others too.

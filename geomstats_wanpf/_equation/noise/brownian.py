@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye
+from geomstats_wanpf._calculus import eye, stored_like
 from geomstats_wanpf._equation.arguments import Inputs
 from geomstats_wanpf._equation.noise.noise import Increments, Noise, SecondOrderTerms
 from geomstats_wanpf._equation.noise.walk import GeodesicWalk
@@ -53,7 +53,7 @@ class BrownianNoise(Noise):
 
     def _diffused(self, x: Tensor, variance: Tensor, increments: Increments) -> Tensor:
         """One short step of Brownian motion, with a variance that broadcasts to the points."""
-        kick = self.metric.power(increments.normal(x, x.shape[1]), x, 0.5)
+        kick = self.metric.power(stored_like(increments.normal(x, x.shape[1]), x), x, 0.5)
         common = increments.common_part(kick, x)
         if common is not None:
             kick = kick - self._geometry.tangent(common, x)

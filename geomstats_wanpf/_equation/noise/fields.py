@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye, in_chunks
+from geomstats_wanpf._calculus import eye, in_chunks, times_matrix
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.noise.noise import Increments, Noise
@@ -91,8 +91,12 @@ class FieldNoise(Noise):
         x: Tensor,
         inputs: Inputs,
         directions: Tensor,
+        here: Tensor | None = None,
     ) -> Tensor:
-        """Differences (n, k, ...) of a function along ``directions`` (n, k, N), in the space."""
+        """Differences (n, k, ...) of a function along ``directions`` (n, k, N), in the space.
+
+        ``here`` may hold its values at x.
+        """
         geometry = self._geometry
         step = self.difference_step * geometry.length
         if self.functions and self.functions[0].is_single:
@@ -100,17 +104,19 @@ class FieldNoise(Noise):
         lengths = directions.detach().square().sum(2).mean(0).sqrt()
         steps = (step / lengths).nan_to_num(posinf=1.0)[:, None].expand(len(x), -1, -1)
         ends = geometry.retract(x[:, None] + steps * directions)
-        if geometry.has_boundary:
-            steps = torch.where(geometry.inside(ends)[..., None], steps, -steps)
+        is_inside = geometry.inside(ends) if geometry.has_boundary else None
+        if is_inside is not None and not is_inside.all():
+            steps = torch.where(is_inside[..., None], steps, -steps)
             ends = geometry.retract(x[:, None] + steps * directions)
-        count = 1 + directions.shape[1]
-        values = function(torch.cat([x[:, None], ends], 1).flatten(0, 1), inputs.repeated(count))
-        values = values.unflatten(0, (-1, count))
-        return (values[:, 1:] - values[:, :1]) / steps[..., None]
+        count = directions.shape[1]
+        here = function(x, inputs) if here is None else here
+        values = function(ends.flatten(0, 1), inputs.repeated(count)).unflatten(0, (-1, count))
+        return (values - here[:, None]) / steps[..., None]
 
     def _self_derivative(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Return sum_k (B_k . grad) B_k, in inner coordinates."""
-        slopes = self._derivatives(self.fields, x, inputs, self.fields(x, inputs))
+        fields = self.fields(x, inputs)
+        slopes = self._derivatives(self.fields, x, inputs, fields, here=fields)
         return slopes.diagonal(dim1=1, dim2=2).sum(2)
 
     def _divergences(self, function: Coefficient, x: Tensor, inputs: Inputs) -> Tensor:
@@ -139,7 +145,7 @@ class FieldNoise(Noise):
     def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
         if self._additive is not None:
             normal = increments.balanced_normal(x, len(self._additive))
-            return torch.addmm(x, normal, self._additive, alpha=math.sqrt(duration))
+            return x.add(times_matrix(normal, self._additive), alpha=math.sqrt(duration))
         drift = self._stratonovich_drift(x, inputs)
         if drift is None:
             return self._along_fields(x, inputs, duration, increments)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import dot
+from geomstats_wanpf._calculus import dot, is_by_column
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.noise.sigma import Sigma
@@ -25,6 +25,8 @@ class Increments:
 
     def normal(self, x: Tensor, width: int) -> Tensor:
         """The step's increments (n, width) of as many Brownian motions, with unit variance."""
+        if is_by_column(x):
+            return self.random.normal(width, len(x)).T
         return self.random.normal(len(x), width)
 
     def bend(self, x: Tensor, width: int) -> Tensor:

@@ -52,8 +52,13 @@ class PrintedNoise(FieldNoise):
         return self._given_at(x, inputs).reshape(len(x), self._geometry.outer_size, -1)
 
     def fields(self, x: Tensor, inputs: Inputs) -> Tensor:
-        pushed = self._geometry.push(x[:, None], self._columns(x, inputs).mT)
-        return self._geometry.tangent(pushed, x[:, None])
+        return self._inner(x, self._given_rows(x, inputs))
+
+    def _given_rows(self, x: Tensor, inputs: Inputs) -> Tensor:
+        return self._columns(x, inputs).mT
+
+    def _inner(self, x: Tensor, rows: Tensor) -> Tensor:
+        return self._geometry.tangent(self._geometry.push(x[:, None], rows), x[:, None])
 
     def _driven(self, x: Tensor, inputs: Inputs, driver: Tensor) -> Tensor:
         kick = dot(self._columns(x, inputs), driver[:, None])[..., 0]
@@ -65,7 +70,10 @@ class PrintedNoise(FieldNoise):
     def _stratonovich_drift(self, x: Tensor, inputs: Inputs) -> Tensor | None:
         if self._calculus != "ito" or self._additive is not None:
             return None
-        slopes = self._derivatives(self._users_fields, x, inputs, self.fields(x, inputs))
+        # Where the projection on the tangent space is constant, it can be applied last.
+        users_fields = self._given_rows if self._geometry.is_affine else self._users_fields
+        here = users_fields(x, inputs)
+        slopes = self._derivatives(users_fields, x, inputs, self._inner(x, here), here)
         pushed = self._geometry.push(x, slopes.diagonal(dim1=1, dim2=2).sum(2))
         return -self._geometry.tangent(pushed, x) / 2
 

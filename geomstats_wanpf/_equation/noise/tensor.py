@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye
+from geomstats_wanpf._calculus import cholesky_rows, eye
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.noise.fields import FieldNoise
 from geomstats_wanpf._equation.noise.sigma import Sigma
@@ -76,9 +76,9 @@ class TensorNoise(FieldNoise):
             normal = eye(geometry.size, x) - geometry.projector(x)
             bounded_scales = self._scales.index_fill(0, geometry.free.to(x.device), 0.0)
             tensor = tensor + bounded_scales.square().max() * normal
-        root, failed = torch.linalg.cholesky_ex(tensor, upper=True)
+        root = cholesky_rows(tensor)
         pivots, diagonal = (matrix.diagonal(dim1=1, dim2=2) for matrix in (root, tensor))
-        is_regular = (failed == 0) & (pivots.square() > self.singularity * diagonal).all(1)
+        is_regular = (pivots.square() > self.singularity * diagonal).all(1)
         return geometry.tangent(root, x[:, None]), ~is_regular
 
     def _unit_free(self, tensor: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class GeodesicWalk:
 
     def moved(self, x: Tensor, kick: Tensor, variance: Tensor) -> Tensor:
         """Follow tangent kicks of unit variance, scaled to a ``variance`` (1 or n, 1 or N)."""
-        move = (variance * (variance * self._rescaling).clamp(max=1).exp()).sqrt() * kick
+        move = kick * (variance * (variance * self._rescaling).clamp(max=1).exp()).sqrt()
         if self.has_closed_form:
             return self._geometry.exponential(x, move)
         return self._geometry.reached(x, x + move + variance / 2 * self._metric.curvature(x))

@@ -78,8 +78,16 @@ class GridContinuation:
     #: At a node where a component is lighter than this, it joins no modes.
     min_weight: float = 1e-4
 
-    def __init__(self, grid: Grid, samples: list[Particles], timed: bool, random: Random) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        samples: list[Particles],
+        selector: ComponentSelector,
+        timed: bool,
+        random: Random,
+    ) -> None:
         self._grid = grid
+        self._selectors = [selector.at(unit) for unit in grid.unit[:, None]]
         self._samples = samples
         self._timed = timed
         self._random = random
@@ -91,15 +99,13 @@ class GridContinuation:
         #: (B, S): maps values at the nodes to the spline's coefficients.
         self._to_spline = grid.spline.fit(grid.unit, eye(len(samples), grid.unit), importance)
 
-    def root(
-        self, selector: ComponentSelector, count: int | None, known: list[Mixture] | None
-    ) -> tuple[int, Mixture]:
+    def root(self, count: int | None, known: list[Mixture] | None) -> tuple[int, Mixture]:
         """Return the node that has the most modes, and the fit there that is to be continued.
 
         It has ``count`` components in each mode, or by default as many as any node needs. ``known``
         may hold a fit for every node.
         """
-        fits = self._trial_fits(selector) if known is None else dict(enumerate(known))
+        fits = self._trial_fits() if known is None else dict(enumerate(known))
 
         def complexity(node: int) -> tuple[int, int, int]:
             last_mode = int(modes_of(self._overlaps(fits[node], node)).max())
@@ -108,6 +114,7 @@ class GridContinuation:
         node = max(fits, key=complexity)
         fit = fits[node]
         sample = self._samples[node]
+        selector = self._selectors[node]
         if count is not None:
             return node, selector.by_mode(fit, sample, count)
         needed = max(other.n_components for other in fits.values())
@@ -133,12 +140,12 @@ class GridContinuation:
         spline = self._grid.spline
         return Mixture(fit.geometry, spline, tables, fit.spread, fit.turn, width, self._random)
 
-    def _trial_fits(self, selector: ComponentSelector) -> dict[int, Mixture]:
+    def _trial_fits(self) -> dict[int, Mixture]:
         """Independent fits at a few evenly spaced nodes."""
         first = self.n_skipped_times * self._n_initial
         spaced = np.linspace(first, len(self._samples) - 1, self.n_tried_nodes)
         nodes = dict.fromkeys(spaced.round().astype(int).tolist())
-        return {node: selector.best(self._samples[node]) for node in nodes}
+        return {node: self._selectors[node].best(self._samples[node]) for node in nodes}
 
     def _overlaps(self, fit: Mixture, node: int) -> Tensor:
         """Which pairs (K, K) of components overlap at a node, and both have weight there."""
@@ -169,6 +176,7 @@ class GridContinuation:
         where it is now, where the change of the mean and the covariance puts it, or, in time, where
         its own path was. The guess that gives the likeliest fit is refined.
         """
+        fit = fit.within(self._selectors[node].region)
         if fit.n_components == 1:
             for n_points in self.smoothing_points:
                 fit = refined(fit, self._samples[node][:n_points], n_rounds=1)

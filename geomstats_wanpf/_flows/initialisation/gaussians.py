@@ -206,7 +206,7 @@ def refined(
     At a reflecting boundary the Gaussians are truncated, and each round imputes the points beyond
     it. That converges slowly, so the rounds are multiplied by ``boundary_slowdown``.
     """
-    truncated = fit.geometry.reflects
+    truncated = fit.is_truncated
     if truncated:
         n_rounds *= boundary_slowdown
     random = Random(0, sample.x.device)
@@ -223,7 +223,7 @@ def log_likelihoods(
 
     The floor lies floor_depth sqrt(dim + extra_dim) below the median.
     """
-    log_density = fit.log_prob if fit.geometry.reflects else fit.log_density
+    log_density = fit.log_prob if fit.is_truncated else fit.log_density
     values = log_density(x, no_conditions(x))
     median = values.nan_to_num(neginf=math.nan).nanmedian().nan_to_num(-1e300)
     return values.clamp(min=median - floor_depth * math.sqrt(fit.geometry.dim + extra_dim))

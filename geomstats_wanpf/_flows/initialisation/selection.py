@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._flows.conditional_scale import ConditionalScale
-from geomstats_wanpf._flows.flow import no_conditions
+from geomstats_wanpf._flows.flow import Region, no_conditions
 from geomstats_wanpf._flows.initialisation.gaussians import (
     joined,
     likeliest,
@@ -75,7 +76,7 @@ class ComponentSelector:
     """Fits mixtures of Gaussians of growing size, for as long as held-out points gain from it.
 
     ``force`` gives the drift at points, which shows a law's structure in high dimension.
-    ``least`` is the fewest components that `best` tries.
+    ``least`` is the fewest components that `best` tries. They are truncated to any ``region``.
     """
 
     #: The numbers of components that are tried.
@@ -111,7 +112,9 @@ class ComponentSelector:
         force: Callable[[Tensor], Tensor],
         random: Random,
         least: int = 1,
+        region: Region | None = None,
     ) -> None:
+        self.region = region
         self._geometry = geometry
         self._force = force
         self._random = random
@@ -121,6 +124,15 @@ class ComponentSelector:
         self._has_partial_charts = not chart.is_global
         #: A link that `best` tries, and forgets if it does not serve.
         self.hierarchy: ConditionalScale | None = None
+
+    def at(self, unit: Tensor) -> ComponentSelector:
+        """The selector for one place (1, C), whose fits have no conditions of their own."""
+        region = self.region
+        if region is None:
+            return self
+        other = copy.copy(self)
+        other.region = lambda x, _: region(x, unit)
+        return other
 
     @classmethod
     def points_per_component(cls, dim: int) -> int:
@@ -171,8 +183,17 @@ class ComponentSelector:
         n_points = self.thorough_factor * points_for(fit.n_components, dim)
         return refined(fit, sample[:n_points], self.n_last_rounds)
 
+    def likelihood(self, sample: Particles, count: int) -> float:
+        """The mean log likelihood of half of the sample, under a fit to the other half."""
+        sample = sample.thinned(2 * self.min_points, self._random)
+        half = len(sample) // 2
+        fit = self.with_count(sample[half:], count, turn=None)
+        return float(log_likelihoods(fit, sample.x[:half]).mean())
+
     def _links(self, sample: Particles) -> list[Link]:
         """The links to try. A later one is preferred, unless it fits worse."""
+        if self._geometry.reflects:
+            return []  # A link would carry points across the boundary.
         links: list[Link | None] = [find_link(self._geometry, sample)]
         if self.hierarchy is not None:
             opened = Particles.weighted(unlinked(sample.x, self.hierarchy), sample.weights)
@@ -218,7 +239,7 @@ class ComponentSelector:
         """Run expectation-maximisation from one component in each cell."""
         fit = seeded(
             self._geometry, sample, cells, turn=turn, force=self._force, random=self._random
-        )
+        ).within(self.region)
         return refined(fit, sample, self.n_rounds if fit.n_components > 1 else self.n_last_rounds)
 
     def _needs_more_charts(self, sample: Particles) -> bool:

@@ -36,13 +36,15 @@ def untrained_mixture(
     wanted = context.training.n_components
     count = None if wanted is None else growth * wanted
     if len(samples) > 1:
-        continuation = GridContinuation(grid, samples, in_time, context.random)
-        node, fit = continuation.root(selector, count, gaussians)
-        return continuation.mixture(node, fit, network_width(fit.geometry, context))
+        continuation = GridContinuation(grid, samples, selector, in_time, context.random)
+        node, fit = continuation.root(count, gaussians)
+        mixture = continuation.mixture(node, fit, network_width(fit.geometry, context))
+        return mixture.within(selector.region)
     fit = gaussians[0] if gaussians else selector.best(samples[0])
     if count is not None:
         fit = selector.by_mode(fit, samples[0], count)
-    return with_network(fit, samples[0], network_width(fit.geometry, context), context.random)
+    mixture = with_network(fit, samples[0], network_width(fit.geometry, context), context.random)
+    return mixture.within(selector.region)
 
 
 def broad_mixture(

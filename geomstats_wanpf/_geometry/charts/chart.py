@@ -20,6 +20,8 @@ class Chart(ABC):
     is_global = True
     #: Whether densities in it have a gradient of finite variance, even where the chart closes up.
     is_smooth = False
+    #: Whether it reaches past a boundary, so that a law in it is truncated.
+    is_clipped = False
 
     @property
     def dim(self) -> int:

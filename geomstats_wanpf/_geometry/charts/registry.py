@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from geomstats_wanpf._geometry.charts.central import CentralChart
 from geomstats_wanpf._geometry.charts.chart import Chart
-from geomstats_wanpf._geometry.charts.flat import ClippedChart, FlatChart
+from geomstats_wanpf._geometry.charts.flat import ClippedChart, FlatChart, UnfoldedChart
 from geomstats_wanpf._geometry.charts.frames import FrameChart, OrderedFrameChart, PreShapeChart
 from geomstats_wanpf._geometry.charts.grassmannian import GrassmannChart
 from geomstats_wanpf._geometry.charts.product import ProductChart
@@ -22,8 +22,11 @@ _CHARTS: dict[str, Callable[..., Chart]] = {
 
 def chart_for(geometry: Geometry) -> Chart:
     """Return the manifold's chart. One that is not listed is charted by central projection."""
-    if geometry.reflects:
-        return ClippedChart(chart_for(Geometry(geometry.embedding)), geometry.inside)
+    if geometry.coordinates and geometry.reflects:
+        whole = chart_for(Geometry(geometry.embedding))
+        if geometry.unfolding is None:
+            return ClippedChart(whole, geometry.inside)
+        return UnfoldedChart(whole, geometry.unfolding, geometry.coordinates)
     if len(geometry.factors) > 1:
         return ProductChart([(chart_for(run), run.size, count) for run, count in geometry.patterns])
     arguments = dict(geometry.factors[0].description or {})

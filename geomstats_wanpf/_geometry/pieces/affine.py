@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import Field, dot
+from geomstats_wanpf._calculus import Field, dot, times_matrix
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.pieces.piece import Piece
 
@@ -73,10 +74,10 @@ class Affine(Piece):
         return self.push(x, x)
 
     def push(self, y: Tensor, v: Tensor) -> Tensor:
-        return v if self._basis is None else v @ self._basis.to(v).T
+        return v if self._basis is None else times_matrix(v, self._basis.to(v).T)
 
     def pull(self, y: Tensor, v: Tensor) -> Tensor:
-        return v if self._basis is None else v @ self._basis.to(v)
+        return v if self._basis is None else times_matrix(v, self._basis.to(v))
 
 
 class Wrapper(Piece):
@@ -165,12 +166,22 @@ class Mirrored(Subset):
     #: A margin may be negative by this relative amount, so that paths can start on the boundary.
     edge_tolerance: float = 1e-14
 
-    def __init__(self, base: Piece, margins: Field, points: Tensor) -> None:
+    def __init__(
+        self, base: Piece, margins: Field, points: Tensor, unfolding: Callable[[Tensor], Piece | None]
+    ) -> None:
         super().__init__(base, self._clears, points)
         self._margins = margins
+        self._unfolding = unfolding
+
+    def unfolded(self, scales: Tensor) -> Piece:
+        twin = self._unfolding(scales)
+        return self if twin is None else twin.scaled(self.factors[0][0] / twin.factors[0][0])
 
     def margins(self, y: Tensor) -> Tensor:
         return self._margins(self.outward(y))
+
+    def inside(self, y: Tensor) -> Tensor:
+        return self._clears(self.outward(y.detach()))
 
     def _clears(self, x: Tensor) -> Tensor:
         return self._margins(x).amin(-1) > -self.edge_tolerance * x.abs().amax(-1)

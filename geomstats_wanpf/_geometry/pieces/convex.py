@@ -36,10 +36,14 @@ class Convex(Piece):
         """Concave functions (..., F) of a user's point, which are all positive inside."""
         raise NotImplementedError
 
+    def _unfolding(self, scales: Tensor) -> Piece | None:
+        """See `Piece.unfolded`. A bounded set needs no change."""
+        return self
+
     def for_paths(self) -> Piece:
         n = self.inner.dim
         points = self.outward(self.sample_spread * Random(0).normal(2 * n + self.n_spare_points, n))
-        twin = Mirrored(Affine.through(points).by_entries(), self.entry_margins, points)
+        twin = Mirrored(Affine.through(points).by_entries(), self.entry_margins, points, self._unfolding)
         return twin.scaled(self.factors[0][0])
 
 
@@ -54,6 +58,7 @@ class Positive(Convex):
         super().__init__(Flat(len(places)), size)
         self._places = places
         self._positive = positive
+        self._bounded_places = places[positive]
 
     def outward(self, y: Tensor) -> Tensor:
         positive = self._positive.to(y.device)
@@ -73,7 +78,34 @@ class Positive(Convex):
         return (y[..., self._positive].abs() < self.max_log).all(-1)
 
     def entry_margins(self, x: Tensor) -> Tensor:
-        return x[..., self._places[self._positive]]
+        return x if len(self._bounded_places) == self.size else x[..., self._bounded_places]
+
+    def _unfolding(self, scales: Tensor) -> Piece:
+        return _SoftPositive(self.size, self._places, self._positive, scales)
+
+
+class _SoftPositive(Positive):
+    """The positive entries are s log(1 + exp(y)), so that a Gaussian has no heavy tail in them."""
+
+    def __init__(self, size: int, places: Tensor, positive: Tensor, scales: Tensor) -> None:
+        super().__init__(size, places, positive)
+        self._scales = scales
+        self.log_constant = float(scales.log().sum())
+
+    def outward(self, y: Tensor) -> Tensor:
+        soft = torch.logaddexp(y, torch.zeros_like(y))
+        entries = self._scales.to(y) * torch.where(self._positive.to(y.device), soft, y)
+        zeros = y.new_zeros(*y.shape[:-1], self.size)
+        return zeros.index_copy(-1, self._places.to(y.device), entries)
+
+    def inward(self, x: Tensor) -> Tensor:
+        entries = x[..., self._places] / self._scales.to(x)
+        positive = self._positive.to(x.device)
+        rest = (-(-torch.where(positive, entries, 1.0)).expm1()).log()
+        return entries + rest * positive
+
+    def log_volume(self, y: Tensor) -> Tensor:
+        return torch.nn.functional.logsigmoid(y[..., self._positive]).sum(-1)
 
 
 class Simplex(Convex):
@@ -193,6 +225,9 @@ class Covariances(_Definite):
 
     def log_volume(self, y: Tensor) -> Tensor:
         return y[..., : self.n] @ self._powers.to(y)
+
+    def _unfolding(self, scales: Tensor) -> None:
+        """None is known whose tails are light."""
 
     def for_paths(self) -> Piece:
         if self._invariant:

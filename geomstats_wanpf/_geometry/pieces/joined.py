@@ -100,6 +100,9 @@ class Joined(Piece):
             twins += [piece.for_paths()] * count
         return Joined(twins)
 
+    def unfolded(self, scales: Tensor) -> Piece:
+        return Joined([piece.unfolded(scales[part]) for part, piece in self.leaves()])
+
     def leaves(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
         for piece in self._pieces:
             yield from piece.leaves(start)

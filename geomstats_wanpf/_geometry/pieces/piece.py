@@ -109,6 +109,13 @@ class Piece:
         """The piece to follow paths in. They may reach a boundary that this one maps far away."""
         return self
 
+    def unfolded(self, scales: Tensor) -> Piece:
+        """A piece with these points that sends the boundary to infinity, if one is known.
+
+        Further from it than the ``scales`` (n,) of the inner coordinates, it is nearly linear.
+        """
+        return self
+
     def leaves(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
         """The pieces that make up this one, with their inner coordinates."""
         yield slice(start, start + self.inner._size), self

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._calculus import by_column, by_row, for_rows
 from geomstats_wanpf._equation.arguments import Inputs
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.noise.noise import Increments
@@ -39,7 +40,9 @@ class Integrator:
     means from them.
     """
 
-    def __init__(self, equation: Equation, increments: Increments) -> None:
+    def __init__(self, equation: Equation, increments: Increments, max_halvings: int = 0) -> None:
+        """A rare path may stray to where the drift is stiff. ``max_halvings`` keep it stable."""
+        self._max_halvings = max_halvings
         #: The equation, with the means that the particles last had.
         self.equation = equation
         self._increments = increments
@@ -82,7 +85,7 @@ class Integrator:
         return velocity
 
     def _drifted(
-        self, x: Tensor, conditions: Tensor, start: float, times: list[float]
+        self, x: Tensor, conditions: Tensor, start: float, times: list[float], depth: int = 0
     ) -> list[Tensor]:
         """The points at each of the ``times``, by one step to the last of them."""
         if not self.equation.has_force:
@@ -93,7 +96,10 @@ class Integrator:
         rotation = self.equation.rotation
         if rotation is None or self.equation.omits_rotation:
             step = RungeKutta.along(velocity, self._geometry, x, h)
-            return [step.after(share) for share in shares]
+            ends = [step.after(share) for share in shares]
+            if self._mean_field is None and depth < self._max_halvings:
+                self._redo(step.unstable_rows(), x, conditions, [start, *times], ends, depth)
+            return ends
         speeds = []
 
         def slow_velocity(y: Tensor, elapsed: float) -> Tensor:
@@ -107,6 +113,25 @@ class Integrator:
             rotation.turned(step.after(share), angle)
             for share, angle in zip(shares, angles, strict=True)
         ]
+
+    def _redo(
+        self,
+        rows: Tensor,
+        x: Tensor,
+        conditions: Tensor,
+        times: list[float],
+        ends: list[Tensor],
+        depth: int,
+    ) -> None:
+        """Overwrite some ``rows`` of the ``ends`` by halved steps. No noise is drawn for those."""
+        if not len(rows):
+            return
+        x = x[rows]
+        conditions = for_rows(conditions, rows)
+        for (start, stop), end in zip(itertools.pairwise(times), ends, strict=True):
+            for early, late in itertools.pairwise([start, (start + stop) / 2, stop]):
+                (x,) = self._drifted(x, conditions, early, [late], depth + 1)
+            end[rows] = x
 
     def _ends_of_runs(self, x: Tensor, conditions: Tensor, runs: list[Run]) -> Iterator[Tensor]:
         """The drift goes on from one run into the next, unless the equation switches there."""
@@ -173,11 +198,13 @@ class Integrator:
         """Yield the points (n, N) after each leg. They have the conditions (1 or n, C)."""
         has_boundary = self.equation.boundary.revises_steps
         follow = self._ends_within_boundary if has_boundary else self._ends_of_runs
+        if self._geometry.likes_columns and not (has_boundary or self.equation.noise.functions):
+            x = by_column(x)
         ends = follow(x, conditions, [run for leg in legs for run in leg])
         for leg in legs:
             for _ in leg:
                 x = next(ends)
-            yield self._geometry.polish(x) if leg else x
+            yield self._geometry.polish(by_row(x)) if leg else by_row(x)
 
     def follow(self, x: Tensor, conditions: Tensor, run: Run) -> Tensor:
         return next(self.through(x, conditions, [[run]]))

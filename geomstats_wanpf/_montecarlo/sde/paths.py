@@ -41,6 +41,8 @@ class Paths:
     tick: Callable[[], object] = int
     #: The fewest and the most paths in a chunk. Between those, it fits in the cache.
     chunk_range: tuple[int, int] = (256, 8192)
+    #: How often the drift's step may be halved on one path, where it would be unstable.
+    max_halvings: int = 4
 
     def _chunk_size(self, n: int) -> int:
         if self.equation.mean_field and self.equation.box.has_time:
@@ -51,7 +53,8 @@ class Paths:
 
     def _ends(self, chunk: _Chunk, legs: Sequence[Sequence[Run]]) -> Iterator[Tensor]:
         kind = QuasiRandomIncrements if self.evenly else Increments
-        integrator = Integrator(self.equation, kind(Random(chunk.seed, chunk.x.device)))
+        increments = kind(Random(chunk.seed, chunk.x.device))
+        integrator = Integrator(self.equation, increments, self.max_halvings)
         for x in integrator.through(chunk.x, chunk.conditions, legs):
             self.tick()
             yield x

@@ -37,6 +37,8 @@ class StepControl:
     #: The probes, each with a twin: one for so many paths, and between these counts.
     paths_per_probe: int = 8
     probe_range: tuple[int, int] = (32, 256)
+    #: Multiplies them at a boundary, where a step draws numbers that its halves do not share.
+    boundary_multiple: int = 4
     #: A bias counts beyond so many standard errors: in a window, and over a whole schedule.
     local_errors: float = 2.0
     total_errors: float = 5.0
@@ -69,7 +71,10 @@ class StepControl:
         self._tolerance = tolerance
         self._random = random
         fewest, most = self.probe_range
-        count = min(n_paths / self.paths_per_probe, most, SMALL_CHUNK / equation.geometry.size)
+        multiple = self.boundary_multiple if equation.boundary.revises_steps else 1
+        most *= multiple
+        count = multiple * n_paths / self.paths_per_probe
+        count = min(count, most, SMALL_CHUNK / equation.geometry.size)
         self.n_probes = max(fewest, int(count) // 2 * 2)
         #: Noise in the estimate counts as error, as large as it would be with the most probes.
         self._noise_weight = math.sqrt(self.n_probes / most)

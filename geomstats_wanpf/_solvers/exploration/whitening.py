@@ -1,6 +1,7 @@
 """Where in an unbounded space a law lies, and on what scale. The inner coordinates then follow."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
@@ -17,16 +18,25 @@ from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.exploration.locator import Locator
 
 
-def locate(equation: Equation, coordinates: Coordinates, random: Random) -> None:
-    """Place the coordinates. If the evaluations run out, they stay where they have got to."""
+def locate(
+    build: Callable[[], Equation], coordinates: Coordinates, random: Random, *, fitting: bool
+) -> None:
+    """Place the coordinates. If the evaluations run out, they stay where they have got to.
+
+    ``build`` makes the equation for their present placement. Only for ``fitting`` a flow does each
+    coordinate need a scale of its own.
+    """
+    equation = build()
     with suppress(BudgetSpent):
         if equation.is_gibbs:
             corners = Grid.regular(len(equation.box), count=2, intervals=1, device=equation.device)
             _whiten(equation, coordinates, equation.box.from_unit(corners.unit), random)
-        elif equation.noise.is_isotropic or equation.box.has_time or equation.geometry.has_boundary:
+            return
+        is_walled_in = equation.boundary.wall is not None and not equation.box.has_time
+        if not is_walled_in:
             _scale_to_noise(equation, coordinates, random)
-        else:
-            _follow_paths(equation, coordinates, random)
+        if fitting and (is_walled_in or not equation.noise.is_isotropic):
+            _follow_paths(build(), coordinates, random)
 
 
 def _whiten(
@@ -63,27 +73,34 @@ def _follow_paths(
 ) -> None:
     """Give each coordinate the mean and the deviation of paths that have stopped spreading.
 
-    They start at the centre. Noise may reach a coordinate only through the drift, so its own
+    They start at the centre, and stop at any end time. Noise may reach a coordinate only through the drift, so its own
     strength says nothing of that coordinate's scale.
     """
     free = coordinates.free.to(equation.device)
     at = equation.trial[1][:1]
     x = equation.geometry.seeds(n_paths, random).index_fill(1, free, 0.0)
+    x = equation.boundary.open_points(x, at, random)
+    end_time = equation.box.axes[0].high if equation.box.has_time else math.inf
     control = StepControl(equation, tolerance, n_paths, random)
     step = None
     time = marked_time = 0.0
     marked = x.new_zeros(len(free))
     for _ in range(max_rounds):
-        step = control.steady_step(x, at, step)
+        step = min(control.steady_step(x, at, step), end_time / n_steps)
         x = Paths(equation).through([[Run(0.0, n_steps * step, n_steps)]], x, at, random)[0]
         time += n_steps * step
+        if time >= end_time:
+            break
         if time >= 2 * marked_time:
             deviations = x[:, free].std(0)
             if (deviations <= settled_growth * marked).all():
                 break
             marked_time, marked = time, deviations
     y = coordinates.unplaced(x)[:, free]
-    coordinates.place(y.mean(0), torch.where(y.std(0) > 0, y.std(0), 1.0).diag())
+    scales = torch.where(y.std(0) > 0, y.std(0), coordinates.matrix.diagonal())
+    # The mean itself may lie behind a wall.
+    centre = y[((y - y.mean(0)) / scales).square().sum(1).argmin()]
+    coordinates.place(centre, scales.diag())
 
 
 def _scale_to_noise(

@@ -85,7 +85,7 @@ class LangevinChains:
         self._crossing_time = 0.0
         self._n_snapshots = self.max_snapshots
         #: The share of a mean's variance that control variates leave.
-        self._unexplained = 0.0 if equation.boundary.has_weak_form else 1.0
+        self._unexplained = 0.0
         #: The evaluations that one path takes in one lag.
         self._lag_cost = 1.0
 
@@ -98,9 +98,10 @@ class LangevinChains:
             else geometry.seeds(n, self._random)
         )
         if start is not None:
+            self._equation.boundary.require_open(start, self._conditions, "start")
             some = x[:: self.start_spacing]
             some.copy_(start[self._random.integers(len(start), len(some))])
-        return x
+        return self._equation.boundary.open_points(x, self._conditions, self._random)
 
     def _review(self, x: Tensor) -> None:
         loose, tight = self.tolerances

@@ -93,12 +93,13 @@ def unexplained_share(
     *,
     n_test_functions: int = 64,
     ridge: float = 3e-4,
+    edge_share: float = 0.1,
 ) -> float:
     """The greatest share of a polynomial's variance that controls leave, at draws of a steady law.
 
     It is large where the process relaxes slowly, and there more reference particles are needed.
     The L f of ``n_test_functions`` are fitted to half of the draws with this ``ridge``, and judged
-    on the other half.
+    on the other half. They miss the shape of a law at a boundary, which counts as ``edge_share``.
     """
     if not equation.boundary.has_weak_form:
         return 1.0
@@ -109,4 +110,5 @@ def unexplained_share(
     values = polynomials[0].double()
     slopes = regression(controls[::2], values[::2], ridge)
     held_out = (values - controls @ slopes)[1::2]
-    return float((held_out.var(0) / (values.var(0) + 1e-12)).max())
+    share = float((held_out.var(0) / (values.var(0) + 1e-12)).max())
+    return max(share, edge_share * equation.boundary.revises_steps)

@@ -1,0 +1,1 @@
+"""A smooth density for a law with a drift, solved from its equation point by point."""
