@@ -30,8 +30,8 @@ def kramers(length=1.0, time=1.0):
     units = np.array([length, length / time])
 
     def drift(z):
-        x, v = (z / torch.tensor(units)).T
-        return torch.stack([v, -4 * x * (x**2 - 1) - v], 1) * torch.tensor(units / time)
+        x, v = z.T
+        return torch.stack([v, 4 / time**2 * x * (1 - x**2 / length**2) - v / time], 1)
 
     def observe(z):
         x, v = (z / units).T

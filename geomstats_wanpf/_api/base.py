@@ -15,6 +15,7 @@ from torch import Tensor
 
 from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._api.averaging import Averager
+from geomstats_wanpf._api.density import current
 from geomstats_wanpf._api.derivatives import differentiable_log_prob
 from geomstats_wanpf._api.drawing import differentiable_draws, draws
 from geomstats_wanpf._api.expectation import Estimate, expectations
@@ -138,6 +139,7 @@ class Sampler(BaseEstimator):
 
         If the draws are corrected by your functions, the first call trains a small network to take
         their place in the file. That takes seconds, and calls them about as often as the fit did.
+        For a law with a drift, it solves for the density, as ``log_prob`` would.
         """
         with waiting("saving", self.verbose):
             write_state(self._fitted, path)
@@ -223,6 +225,15 @@ class Sampler(BaseEstimator):
             values = differentiable_log_prob(state, x, given, at)
         is_one_point = from_backend(points, state.device).shape == geometry.shape
         return plain(values[0] if is_one_point else values)
+
+    @in_plain_modes
+    def _current(self, points: Any, *, t: Any = None, parameters: Any) -> Any:
+        state = self._fitted
+        x = read_points(state.metric.geometry, points, "points", state.device)
+        at = self._conditions(t, parameters, len(x)).detach()
+        with waiting("current", self.verbose):
+            vectors = current(state, x, at)
+        return to_backend(vectors.reshape(from_backend(points, state.device).shape).cpu())
 
     @in_plain_modes
     def _expectation(

@@ -1,4 +1,6 @@
-"""Normalised log densities of a fitted sampler."""
+"""Normalised log densities of a fitted sampler, and its probability current."""
+
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -6,14 +8,18 @@ from torch import Tensor
 from geomstats_wanpf._api.normalizing import log_z
 from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._api.state import State
-from geomstats_wanpf._calculus import in_chunks
+from geomstats_wanpf._calculus import finite_or_zero, for_rows, in_chunks
+from geomstats_wanpf._chunks import row_slices
 from geomstats_wanpf._errors import ConvergenceWarning, NotGibbsError
+from geomstats_wanpf._random import Random
+from geomstats_wanpf._solvers.density.solving import DensitySolver
+from geomstats_wanpf._solvers.diagnostics.report import CURRENT_LIMIT, DENSITY_LIMIT
 
 
 def log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
-    """The log density (n,) at inner points: a Gibbs law's own, and the flow's for any other."""
+    """The log density (n,) at inner points: a Gibbs law's own, and the fitted one of any other."""
     if state.not_gibbs_because:
-        return _flow_log_prob(state, x, at)
+        return _fitted_log_prob(state, x, at)
     return _gibbs_log_prob(state, x, at)
 
 
@@ -32,25 +38,93 @@ def _gibbs_log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
     return unnormalised - log_normalizer
 
 
-def _flow_log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
-    flow = state.solution.flow
-    report = state.solution.report
-    if flow.lacks_density:
-        origin, remedy = flow.lacks_density
+@torch.no_grad()
+def ensure_density(state: State) -> None:
+    """Solve for a smooth density once, if the law has a drift and its functions are at hand."""
+    solution = state.solution
+    equation = state.equation
+    if state.was_density_sought or equation is None or equation.is_gibbs:
+        return
+    mixture = solution.unsolved_mixture
+    if mixture is not None and solution.report.converged:
+        solver = DensitySolver(equation, mixture, Random(state.seed, state.device))
+        with suppress(ValueError):  # A function may fail where no path goes.
+            law = solver.solve() if solver.applies() else None
+            if law is not None and law.is_better_than_flow:
+                state.solution = solution.with_density(law)
+    state.was_density_sought = True
+
+
+def _fitted_log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
+    lacks_density = state.solution.flow.lacks_density
+    if lacks_density:
+        origin, remedy = lacks_density
         raise NotGibbsError(
             f"This equation has {state.not_gibbs_because}, so log_prob is the flow's "
             f"density, and a network from {origin} has none. {remedy}"
-        )
-    if report.corrected:
-        warn_user(
-            f"log_prob is the density of the raw draws, which are off by {report.raw_error:.3f} "
-            "standard deviations. The corrected ones have no known density.",
-            ConvergenceWarning,
         )
     starts_at_points = state.initial is not None and state.initial.kind in ("points", "function")
     if starts_at_points and not at[:, 0].all():
         raise ValueError(
             "At t = 0 the law is given by points, so it has no density. Use a positive time."
         )
-    against_inner_volume = flow.log_prob(x, state.box.to_unit(at))
+    ensure_density(state)
+    report = state.solution.report
+    if report.corrected:
+        warn_user(
+            f"log_prob is the density of the raw draws, which are off by {report.raw_error:.3f} "
+            "standard deviations. The corrected ones have no known density.",
+            ConvergenceWarning,
+        )
+    elif report.converged and (report.density_error or 0.0) > DENSITY_LIMIT:
+        warn_user(
+            f"log_prob is off by about {report.density_error:.2f}, although the draws' means are "
+            "right. Raise n_components or pilot_effort in Training.",
+            ConvergenceWarning,
+        )
+    against_inner_volume = state.solution.log_prob(x, state.box.to_unit(at))
     return against_inner_volume - state.metric.geometry.log_measure(x)
+
+
+@torch.no_grad()
+def current(state: State, x: Tensor, at: Tensor, *, chunk: int = 8192) -> Tensor:
+    """The probability current p (u - T grad(log p) / 2), as the user's flat vectors."""
+    geometry = state.metric.geometry
+    if not state.not_gibbs_because:
+        return x.new_zeros(len(x), geometry.outer_size)  # A Gibbs law has detailed balance.
+    equation = state.require_equation("current")
+    if equation.noise.has_jumps:
+        raise ValueError(
+            "Jumps carry probability from afar, so with a fractional_order there is no current at "
+            "a point. Use log_prob."
+        )
+    parts = []
+    for rows in row_slices(len(x), chunk):
+        points = x[rows]
+        own = for_rows(at, rows)
+        with torch.enable_grad():
+            leaf = points.clone().requires_grad_()
+            log_density = log_prob(state, leaf, own)
+            score = finite_or_zero(torch.autograd.grad(log_density.sum(), leaf)[0])
+        outflow = equation.noise.times(points, equation.inputs(own), score) / 2
+        velocity = equation.transport(points, own) - outflow
+        parts.append(log_density.exp()[:, None] * geometry.pull(points, velocity))
+    _warn_of_current(state, at)
+    return torch.cat(parts)
+
+
+def _warn_of_current(state: State, at: Tensor) -> None:
+    error = state.solution.report.current_error
+    if error is None or not state.solution.is_solved_at(state.box.to_unit(at)):
+        warn_user(
+            "No smooth density could be solved for here, so the current rests on the gradient of "
+            "the flow's, which nothing has checked. Where it is far below the drift times the "
+            "density, it may be noise. Check it against the flux of paths from simulate.",
+            ConvergenceWarning,
+        )
+    elif error > CURRENT_LIMIT:
+        warn_user(
+            f"The current is uncertain by about {error:.0%} of its typical size. Check it against "
+            "the flux of paths from simulate.",
+            ConvergenceWarning,
+        )

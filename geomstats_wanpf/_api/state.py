@@ -56,6 +56,8 @@ class State:
     emulator: Emulator | None = None
     #: Whether that training is done, even if the cap on evaluations left no emulator.
     was_emulated: bool = False
+    #: Whether a smooth density has been sought for `log_prob`, even if none was found.
+    was_density_sought: bool = False
 
     @property
     def missing_from_equation(self) -> list[str]:

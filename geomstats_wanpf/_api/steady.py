@@ -83,7 +83,7 @@ class WANPFSampler(Sampler):
         Show a progress bar in `fit`, and after a second in draws, means, densities and `save`. By
         default, only on a terminal or in a notebook.
     n_jobs : int, optional
-        Workers that share the calls of your functions, as in joblib. It changes no result.
+        Workers that share the paths, and the calls of your functions, as in joblib. It changes no result.
 
     Examples
     --------
@@ -323,8 +323,9 @@ class WANPFSampler(Sampler):
     def log_prob(self, points: Any, *, parameters: Mapping[str, Any] | None = None) -> Any:
         """Return the normalised log density, against ``report_.measure``.
 
-        For a Gibbs law it is your function less log Z. For any other it is the flow's density,
-        which is exactly that of the raw draws of `sample`.
+        For a Gibbs law it is your function less log Z. For any other, the first call solves the
+        equation for a smooth density, which may take seconds. Where that fails, it is the flow's
+        density. ``report_`` then says which it is, and how far it holds.
 
         Parameters
         ----------
@@ -338,6 +339,30 @@ class WANPFSampler(Sampler):
             A torch tensor if the points or the parameters need gradients.
         """
         return self._log_prob(points, parameters=parameters)
+
+    def current(self, points: Any, *, parameters: Mapping[str, Any] | None = None) -> Any:
+        """Return the probability current J, for which ``dp/dt = -div J``.
+
+        With the noise ``sigma``, it is ``b p - (sigma**2 / 2) grad p``. Like `log_prob`, it refers
+        to ``report_.measure``. For a Gibbs law it is zero.
+
+        Parameters
+        ----------
+        points : array-like, shape=[*space.shape] or [n, *space.shape]
+        parameters : dict, optional
+            For each name, one value or one for each point.
+
+        Returns
+        -------
+        array
+            Tangent vectors, shaped like the points.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If it is uncertain by more than 5% of its typical size, or has not been checked.
+        """
+        return self._current(points, parameters=parameters)
 
     def as_distribution(
         self,

@@ -121,8 +121,14 @@ class TransientWANPFSampler(Sampler):
     def log_prob(
         self, points: Any, *, t: Any = None, parameters: Mapping[str, Any] | None = None
     ) -> Any:
-        """Like `WANPFSampler.log_prob`: the flow's density, at one time or one for each point."""
+        """Like `WANPFSampler.log_prob`, at one time or one for each point."""
         return self._log_prob(points, t=t, parameters=parameters)
+
+    def current(
+        self, points: Any, *, t: Any = None, parameters: Mapping[str, Any] | None = None
+    ) -> Any:
+        """Like `WANPFSampler.current`, at one time or one for each point."""
+        return self._current(points, t=t, parameters=parameters)
 
     def rsample(
         self,

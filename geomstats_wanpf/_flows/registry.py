@@ -8,10 +8,11 @@ from geomstats_wanpf._flows.autoregressive.flow import AutoregressiveFlow
 from geomstats_wanpf._flows.flow import Flow
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._flows.paper import PaperNetwork
+from geomstats_wanpf._flows.solved import SolvedFlow
 from geomstats_wanpf._flows.version_one import VersionOneMixture
 from geomstats_wanpf._geometry.geometry import Geometry
 
-FLOWS: list[type[Flow]] = [Mixture, AutoregressiveFlow, PaperNetwork, VersionOneMixture]
+FLOWS: list[type[Flow]] = [Mixture, SolvedFlow, AutoregressiveFlow, PaperNetwork, VersionOneMixture]
 
 
 def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:

@@ -103,7 +103,10 @@ class Product(Embedding):
         self._numerical = any(leaf._numerical for leaf in self._leaves)
         self._length = min(leaf._length for leaf in self._leaves)
         self._round: _RoundAndFlat | None = None
-        if self._size <= self._max_masked_size and {type(f) for f in self._leaves} <= {Sphere, Flat}:
+        if self._size <= self._max_masked_size and {type(f) for f in self._leaves} <= {
+            Sphere,
+            Flat,
+        }:
             self._round = _RoundAndFlat(self._leaves)
             self._keeps_columns = True
 

@@ -32,6 +32,8 @@ class ChainSample(Particles):
     weight_covariance: Tensor
     n_chains: int
     trouble: Trouble | None = None
+    #: So many snapshots in a row say no more of a slow mean than one does.
+    oversampling: int = 1
 
     columns = (*Particles.columns, "labels")
     #: The chains form this many independent batches, whose means give the standard errors.

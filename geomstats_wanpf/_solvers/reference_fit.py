@@ -61,7 +61,7 @@ class ReferenceSolver(Solver):
 
     def fit_to(self, reference: Reference, previous: Solution | None) -> Solution:
         """Fit, and once more with more of everything if that is likely to help."""
-        effort = self.context.training.pilot_effort * self._demand()
+        effort = self.first_effort
         training_set = self._training_set(reference, effort)
         kept = previous.resumable(Mixture) if previous else None
         mixture = kept.within(self.equation.region) if kept else self._untrained(training_set)
@@ -88,11 +88,13 @@ class ReferenceSolver(Solver):
             return min(self.worth_retrying, self.context.training.tolerance / 2)
         return self.worth_retrying
 
-    def _demand(self) -> float:
-        """The effort that a fine tolerance asks for, as far as memory allows."""
+    @property
+    def first_effort(self) -> float:
+        """The user's, times what a fine tolerance asks for, as far as memory allows."""
         most = self.max_coordinates_in_box if len(self.equation.box) else self.max_coordinates
         wanted = Reference.fine_tolerance / self.context.training.tolerance
-        return max(1.0, min(wanted, self.max_demand, most / self.equation.geometry.size))
+        demand = min(wanted, self.max_demand, most / self.equation.geometry.size)
+        return self.context.training.pilot_effort * max(1.0, demand)
 
     def _training_set(self, reference: Reference, effort: float) -> TrainingSet:
         self.context.progress.stage("pilot")
@@ -130,7 +132,9 @@ class ReferenceSolver(Solver):
 
         def likelihood(selector: ComponentSelector) -> float:
             return sum(
-                selector.at(grid.unit[node, None]).likelihood(samples[node], self.n_trial_components)
+                selector.at(grid.unit[node, None]).likelihood(
+                    samples[node], self.n_trial_components
+                )
                 for node in {len(samples) // 2, len(samples) - 1}
             )
 
@@ -159,11 +163,12 @@ class ReferenceSolver(Solver):
                 node for node in nodes if has_time_derivative(mixture.spline, float(node.unit[0]))
             ]
         trainer = Trainer(equation, self._target(training_set, nodes), context)
-        mixture = trainer.train(mixture, self.offer, budget_share=self.training_share)
+        trained = trainer.train(mixture, self.offer, budget_share=self.training_share)
+        flow = reference.completed(trained)
         context.progress.stage("checking")
         report, comparisons = reference_report(
             equation,
-            mixture,
+            flow,
             reference.for_checking,
             context.random,
             effort=effort,
@@ -176,12 +181,12 @@ class ReferenceSolver(Solver):
             # about as large as the error of independent paths.
             is_precise = not equation.boundary.revises_steps
             error = math.hypot(typical_bias(comparisons), self.path_bias if is_precise else error)
-        return self.checked(Solution(mixture, report, error, means=equation.means))
+        return self.checked(Solution(flow, report, error, means=equation.means))
 
 
 def _particle_error(nodes: list[Node]) -> float:
     """The standard error of the particles' means, in deviations, at the worst node."""
     samples = [node.particles for node in nodes]
     # Snapshots of one chain are correlated, so the count lies between chains and points.
-    noise = max(((len(sample) + sample.n_chains) / 2) ** -0.5 for sample in samples)
+    noise = max(((len(s) / s.oversampling + s.n_chains) / 2) ** -0.5 for s in samples)
     return math.hypot(noise, max(sample.weight_error for sample in samples))

@@ -16,6 +16,7 @@ from geomstats_wanpf._equation.building import numerical_derivatives
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.jumps import refuse_jumps
 from geomstats_wanpf._flows.initialisation.start import broad_mixture
+from geomstats_wanpf._montecarlo.sde.reach import require_density
 from geomstats_wanpf._solvers.diagnostics.report import Report
 from geomstats_wanpf._solvers.diagnostics.report_builder import with_problems
 from geomstats_wanpf._solvers.methods.autoregressive import (
@@ -77,6 +78,8 @@ def solve(
     """
     with suppress(BudgetSpent):
         refuse_jumps(equation)
+        if not equation.is_gibbs:
+            require_density(equation)
     solutions: list[Solution] = []
     for solver in _applicable(equation, context, previous):
         context.progress.restart()
@@ -142,7 +145,7 @@ def _out_of_evaluations(solver: Solver, previous: Solution | None) -> Solution:
     solution = cast(Solution, context.progress.best or previous)
     problem = _SPENT.format(context.budget.max_evaluations)
     # A previous correction may be for another law: the user can change a function and resume.
-    return replace(solution, report=_unchecked(solution, problem), correction=None)
+    return replace(solution, report=_unchecked(solution, problem), correction=None, density=None)
 
 
 def _keep_interrupted(solver: Solver, finished: list[Solution], problem: str) -> None:

@@ -84,6 +84,7 @@ class _Reader:
             normalizer=restored_log_z(log_z) if log_z else None,
             emulator=emulator and Emulator.restored(emulator, self._section("emulator")),
             was_emulated=emulator is not None,
+            was_density_sought=header.get("was_density_sought", False),
         )
 
     def _section(self, name: str) -> dict[str, Tensor]:

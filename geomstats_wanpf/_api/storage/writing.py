@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._api.density import ensure_density
 from geomstats_wanpf._api.drawing import CorrectedDraw
 from geomstats_wanpf._api.emulation import emulator_for_file
 from geomstats_wanpf._api.state import State
@@ -31,6 +32,7 @@ def write_state(state: State, path: str | os.PathLike[str]) -> None:
 
 
 def _contents(state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    ensure_density(state)
     arguments = state.arguments
     box = state.box
     parameter_axes = box.axes[1:] if box.has_time else box.axes
@@ -58,6 +60,7 @@ def _contents(state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "report": report,
         "solver": solver,
         "emulator": _emulator(state, tensors),
+        "was_density_sought": state.was_density_sought,
         **state.solution.saved(tensors),
     }
     return header, tensors

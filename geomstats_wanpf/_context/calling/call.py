@@ -95,7 +95,7 @@ class Call:
                 "In a batch, index with x[:, i], and reduce over the last axes only.",
                 result.detach(),
             )
-        return result.reshape(n, *shape)
+        return result if result.shape == allowed[0] else result.reshape(n, *shape)
 
     def _laid_out(self, x: Tensor, values: Tensor) -> Tensor:
         """Call the function in its layout. ``values`` is (K,) if `scalars`, and else (K, B)."""
@@ -114,8 +114,9 @@ class Call:
         return self._shaped(result, x)
 
     def __call__(self, x: Tensor, conditions: Tensor) -> Tensor:
-        takes_all = self.columns == list(range(conditions.shape[1]))
-        values = conditions if takes_all else conditions[:, self.columns]
+        count = len(self.columns)
+        takes_first = self.columns == list(range(count))
+        values = conditions[:, :count] if takes_first else conditions[:, self.columns]
         if self.signature.time_first and TIME not in self.names:
             values = torch.nn.functional.pad(values, (1, 0), value=self.clock)
         with np.errstate(all="ignore"):

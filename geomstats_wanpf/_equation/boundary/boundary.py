@@ -46,7 +46,13 @@ class Boundary:
         return self.wall(x.detach(), conditions.detach()) <= 0
 
     def open_points(
-        self, x: Tensor, conditions: Tensor, random: Random, *, n_tried: int = 4096, n_scales: int = 20
+        self,
+        x: Tensor,
+        conditions: Tensor,
+        random: Random,
+        *,
+        n_tried: int = 4096,
+        n_scales: int = 20,
     ) -> Tensor:
         """Replace those of the points that lie behind the `wall`, at conditions (1, C).
 

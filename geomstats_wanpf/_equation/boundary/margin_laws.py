@@ -43,6 +43,8 @@ def square_root_margin(
     inflow = (mean - start + decay * start) * shrinkage
     freedom = (inflow / scale).clamp(min=1e-12)
     central = np.random.default_rng(random.seed()).chisquare(freedom.nan_to_num(1.0).cpu().numpy())
-    rest = (start * (-decay).exp() + inflow.clamp(max=0)) / scale + 2 * (1 - random.uniform(len(start))).log()
+    rest = (start * (-decay).exp() + inflow.clamp(max=0)) / scale + 2 * (
+        1 - random.uniform(len(start))
+    ).log()
     shifted = (normal + rest.clamp(min=0).sqrt()).square() + random.normal(len(start)).square()
     return scale * (torch.as_tensor(central).to(start) + shifted * (rest > 0)).clamp(min=floor)

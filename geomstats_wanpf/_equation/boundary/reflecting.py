@@ -171,7 +171,9 @@ class ReflectingBoundary(Boundary):
         change = equation.drift(feet, at) + noise.ito_drift(feet, inputs) - drift[rows]
         rates = finite_or_zero(dot(change, gradient) / drop) * self._geometry.inside(feet)[:, None]
         powers = ratios.log() / math.log(self.foot_share)
-        return zeros.index_put((rows, face), powers[:, 0]), zeros.index_put((rows, face), rates[:, 0])
+        return zeros.index_put((rows, face), powers[:, 0]), zeros.index_put(
+            (rows, face), rates[:, 0]
+        )
 
     def revised(
         self,

@@ -167,7 +167,11 @@ class Mirrored(Subset):
     edge_tolerance: float = 1e-14
 
     def __init__(
-        self, base: Piece, margins: Field, points: Tensor, unfolding: Callable[[Tensor], Piece | None]
+        self,
+        base: Piece,
+        margins: Field,
+        points: Tensor,
+        unfolding: Callable[[Tensor], Piece | None],
     ) -> None:
         super().__init__(base, self._clears, points)
         self._margins = margins

@@ -43,7 +43,9 @@ class Convex(Piece):
     def for_paths(self) -> Piece:
         n = self.inner.dim
         points = self.outward(self.sample_spread * Random(0).normal(2 * n + self.n_spare_points, n))
-        twin = Mirrored(Affine.through(points).by_entries(), self.entry_margins, points, self._unfolding)
+        twin = Mirrored(
+            Affine.through(points).by_entries(), self.entry_margins, points, self._unfolding
+        )
         return twin.scaled(self.factors[0][0])
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from geomstats_wanpf._calculus import by_column, by_row, for_rows
 from geomstats_wanpf._equation.arguments import Inputs
+from geomstats_wanpf._equation.conditions import TIME
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.noise.noise import Increments
 from geomstats_wanpf._geometry.runge_kutta import RungeKutta, Velocity, midpoint
@@ -48,10 +49,11 @@ class Integrator:
         self._increments = increments
         self._geometry = equation.geometry
         self._mean_field = equation.mean_field if equation.box.has_time else None
+        self._reads_time = TIME in equation.declared or self._mean_field is not None
 
     def at(self, conditions: Tensor, time: float) -> Tensor:
         """The conditions (1 or n, C), with this time in place of theirs."""
-        if not self.equation.box.has_time:
+        if not self._reads_time:
             return conditions
         conditions = conditions.clone()
         conditions[:, 0] = time

@@ -9,6 +9,7 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._calculus import eye
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._flows.flow import Flow
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample
@@ -29,6 +30,8 @@ class _ReferenceMeans:
     n_scaling: int = 4096
     #: The ridge of that fit, relative to each control variate's variance.
     ridge: float = 1e-3
+    #: The same for the observables' own covariance.
+    covariance_ridge: float = 0.01
     #: Particles are taken this many coordinates at a time, ...
     chunk_size: int = 2**20
     #: ... but no fewer rows than this, and no more than `n_scaling`.
@@ -44,6 +47,9 @@ class _ReferenceMeans:
         if equation.boundary.has_weak_form and not equation.box.has_time:
             values, controls = self._values_and_controls(few)
             self._coefficients = regression(controls, values, self.ridge).to(values)
+        else:
+            values = self.observables(few)
+        self._covariance = values.T.cov().double().nan_to_num(0.0)
 
     def _values_and_controls(self, x: Tensor) -> tuple[Tensor, Tensor]:
         tests, controls = self.observables.basis(self._equation.operator(x[None], self._at))
@@ -74,7 +80,7 @@ class _ReferenceMeans:
         return sums.double().unflatten(0, shape), counts.reshape(*shape, 1)
 
     def estimate(self) -> tuple[Tensor, Tensor]:
-        """Return the means (J,), and their variances.
+        """Return the means (J,), and rows R (k, J) such that R'R is their covariance.
 
         The mean is sum(w m), over the modes' weights w and their own means m. Its variance is that
         of the m, from independent batches of chains, plus m^T Cov(w) m.
@@ -86,8 +92,19 @@ class _ReferenceMeans:
         residuals = (sums - counts * mode_means) / mode_sizes
         by_batch = torch.einsum("m,mbk->bk", particles.mode_weights, residuals)
         mode_means = mode_means[:, 0]
-        from_weights = ((particles.weight_covariance @ mode_means) * mode_means).sum(0).clamp(min=0)
-        return particles.mode_weights @ mode_means, by_batch.square().sum(0) + from_weights
+        variances, axes = torch.linalg.eigh(particles.weight_covariance)
+        from_weights = (axes * variances.clamp(min=0).sqrt()).T @ mode_means
+        return particles.mode_weights @ mode_means, torch.cat([by_batch, from_weights])
+
+    def chi_square(self, gaps: Tensor, noise: Tensor) -> float:
+        """A lower bound on E[(p / q - 1)^2], from the gaps in the means and rows of their noise.
+
+        It is the greatest squared gap of any combination of the observables that has unit variance.
+        """
+        covariance = self._covariance + self.covariance_ridge * eye(len(gaps), gaps)
+        rows = torch.cat([gaps[None], noise]).nan_to_num(0.0)
+        squares = (rows * torch.linalg.solve(covariance, rows.T).T).sum(1)
+        return max(0.0, float(squares[0] - squares[1:].sum()))
 
 
 @dataclass(frozen=True)
@@ -99,6 +116,8 @@ class Comparison:
     squared_gap: float
     #: What independent particles would add to that. Those that share their noise add far less.
     particle_variance: float
+    #: The root mean square error of the flow's log density, as far as the observables show it.
+    density_error: float
 
 
 def compare(
@@ -116,7 +135,8 @@ def compare(
     ``n_replicates`` independent stratified sets, whose scatter gives their noise.
     """
     reference = _ReferenceMeans(equation, node, random)
-    expected, variances = reference.estimate()
+    expected, noise = reference.estimate()
+    variances = noise.square().sum(0)
     observables = reference.observables
     n_draws = max(min_draws, len(node.particles.x))
     replicates = []
@@ -125,12 +145,14 @@ def compare(
         replicates.append(draws.weights.to(observables.dtype) @ observables(draws.x))
     means = torch.stack(replicates).double()
     gaps = means.mean(0) - expected
-    draw_variances = means.var(0) / n_replicates
+    draw_noise = (means - means.mean(0)) / math.sqrt(n_replicates * (n_replicates - 1))
+    draw_variances = draw_noise.square().sum(0)
     low = observables.is_low_moment
     return Comparison(
         observables.finding(gaps, variances + draw_variances),
         squared_gap=float((gaps.square() - draw_variances)[low].mean().nan_to_num(1.0)),
         particle_variance=float(variances[low].mean().nan_to_num(0.0)),
+        density_error=math.sqrt(reference.chi_square(gaps, torch.cat([noise, draw_noise]))),
     )
 
 

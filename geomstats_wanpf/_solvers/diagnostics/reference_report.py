@@ -69,15 +69,17 @@ def reference_report(
     builder.require_resolution(noise, source="The pilot", mend="Raise Training(pilot_effort=...).")
     bias = max(node.bias for node in trained_on + nodes)
     builder.add_error(bias, BIAS_WARNING.format(bias))
+    density_error = max(builder.error, *(found.density_error for found in comparisons))
     if box.has_time:
         misfit = max(
             landmark_error(equation, node.particles.x, box.from_unit(node.unit[None]))
             for node in nodes
         )
         builder.add_error(misfit, LANDMARK_WARNING.format(misfit))
-        return builder.build(), comparisons
+        return builder.build(density_error=density_error), comparisons
     middle = min(trained_on or nodes, key=lambda node: float((node.unit - 0.5).abs().sum()))
-    return builder.build(modes=_modes(equation, middle.particles)), comparisons
+    modes = _modes(equation, middle.particles)
+    return builder.build(modes=modes, density_error=density_error), comparisons
 
 
 def _modes(equation: Equation, sample: ChainSample) -> list[Mode]:

@@ -12,6 +12,9 @@ from geomstats_wanpf._geometry.geometry import Geometry
 
 #: A fit is trusted up to this estimated error, in standard deviations.
 ERROR_LIMIT = 0.03
+#: `log_prob` warns past this root mean square error, and `current` past this relative one.
+DENSITY_LIMIT = 0.1
+CURRENT_LIMIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,14 @@ class Report:
         How far the search for modes looked. None if the method makes no such search.
     draw_cost : float
         The evaluations of your functions that a default draw takes, on average; 0 for raw draws.
+    density_error : float or None
+        The root mean square error of ``log_prob`` under the law, at the worst place. For the flow's
+        own density it is the part that the check can see. None for a Gibbs law.
+    density_tail : float or None
+        The law's mass in the tails where ``log_prob`` is not known to be within 0.1. None unless a
+        smooth density has been solved for, as the first call of ``log_prob`` tries to.
+    current_error : float or None
+        The error of ``current``, as a share of its typical size. None likewise.
     """
 
     converged: bool = False
@@ -150,6 +161,9 @@ class Report:
     unused_settings: tuple[str, ...] = ()
     search: Search | None = None
     draw_cost: float = 0.0
+    density_error: float | None = None
+    density_tail: float | None = None
+    current_error: float | None = None
 
     @property
     def verdict(self) -> str:
@@ -166,6 +180,14 @@ class Report:
         why = "the density has jumps or walls"
         why = why if self.rough else "raw ones may miss the tolerance, or the tails"
         return f"Draws: corrected by the density ratio, since {why}."
+
+    def _density(self) -> str:
+        if self.density_tail is None:
+            return f"Density: the flow's, whose log is off by {self.density_error:.2f} or more."
+        return (
+            f"Density: solved from the equation. Its log is off by {self.density_error:.1g}, and "
+            f"by over 0.1 only in tails of mass {max(self.density_tail, 1e-5):.0e} or less."
+        )
 
     def __str__(self) -> str:
         cost = f" and {self.n_evaluations:,} evaluations" if self.n_evaluations else ""
@@ -191,6 +213,8 @@ class Report:
                 f"Weights of raw draws: effective share {self.effective_share:.3f}, tail index "
                 f"{self.tail_index:.2f}."
             )
+        if self.density_error is not None:
+            lines.append(self._density())
         lines.append(f"Densities refer to {self.measure}.")
         if self.worst_at:
             lines.append(f"Worst of {len(self.checks)} places checked: {place(self.worst_at)}.")

@@ -1,6 +1,7 @@
 """Many paths of a steady SDE at one set of parameters: their burn-in, and their snapshots."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -50,6 +51,12 @@ class LangevinChains:
     max_snapshots: int = 8
     #: Snapshots, half a lag apart, that are worth one independent point.
     redundancy: float = 2.5
+    #: A slow law's fast features gain from more snapshots. So the time between two is cut into
+    #: parts of at least so many steps, and at most so many parts.
+    part_steps: int = 32
+    max_parts: int = 6
+    #: A law is slow if the steps of a lag, times the share that controls leave, pass this.
+    slow_steps: float = 60.0
     #: A multiple of the points' spread at which they count as far out.
     far: float = 100.0
     #: The points that are put that far out, to see whether they come back.
@@ -83,7 +90,8 @@ class LangevinChains:
         #: The wells that paths keep to, if any; and the time over which crossings are counted.
         self._wells: Partition | None = None
         self._crossing_time = 0.0
-        self._n_snapshots = self.max_snapshots
+        #: Where the paths were before and after that time, in the burn-in.
+        self._crossings = (self._x, self._x)
         #: The share of a mean's variance that control variates leave.
         self._unexplained = 0.0
         #: The evaluations that one path takes in one lag.
@@ -212,6 +220,7 @@ class LangevinChains:
             wells = cells.merged(cells(before), cells(self._x))[0]
             if wells.n_modes > 1:
                 self._wells = wells
+                self._crossings = (before, self._x)
                 lag = self._relax(wells(self._x))[1]
         self._unexplained = 1.0
         if self._wells is None:
@@ -222,21 +231,18 @@ class LangevinChains:
         self._settle(lag)
         return lag
 
-    def _settle(self, lag: float) -> None:
-        """Run for a lag at the present steps, and plan the snapshots by what that costs."""
+    def _settle(self, lag: float, *, share: float = 1 / 4) -> None:
+        """Run a little at the present steps, and note what a lag would cost."""
         budget = self._equation.budget
         n_evaluations = budget.n_evaluations
-        self._x = self._advanced(self._x, lag)
-        self._lag_cost = max(1.0, (budget.n_evaluations - n_evaluations) / len(self._x))
-        steps_per_lag = lag / self._step
-        self._n_snapshots = max(
-            2, min(self.max_snapshots, int(2 * self._max_steps / steps_per_lag))
-        )
+        self._x = self._advanced(self._x, share * lag)
+        self._lag_cost = max(1.0, (budget.n_evaluations - n_evaluations) / share / len(self._x))
 
-    def _plan(self, effort: float, goal: float) -> tuple[int, int]:
+    def _plan(self, lag: float, effort: float, goal: float, refinement: int) -> tuple[int, int]:
         """The number of paths, and of snapshots."""
         n_paths = path_count(self._equation.geometry, effort)
-        n_snapshots = self._n_snapshots
+        steps_per_lag = refinement * lag / self._step
+        n_snapshots = max(2, min(self.max_snapshots, round(2 * self._max_steps / steps_per_lag)))
         n_batches = ChainSample.n_batches
         if self._wells is None:
             needed = self._unexplained * self.redundancy / goal**2
@@ -254,16 +260,28 @@ class LangevinChains:
     ) -> ChainSample:
         x = self._advanced(self._x[torch.arange(n_paths) % len(self._x)], lag / 2, refinement)
         snapshots = []
-        for _ in range(n_snapshots):
-            x = self._advanced(x, lag / 2, refinement)
+        n_parts = max(1, min(self.max_parts, int(lag / 2 / self._step / self.part_steps)))
+        for _ in range(n_snapshots * n_parts):
+            x = self._advanced(x, lag / 2 / n_parts, refinement)
             snapshots.append(x)
         self._x = x
         trouble = None if self._is_mixed else Trouble.MIXING
-        sample = ChainSample.of_one_mode(torch.cat(snapshots), len(x), trouble)
-        if self._wells is None:
-            return sample
-        later = self._advanced(x, self._crossing_time, refinement)
-        return weighted_by_crossings(sample, self._wells, x, later, self._random)
+        sample = ChainSample.of_one_mode(torch.cat(snapshots[::-1]), len(x), trouble)
+        if self._wells is not None:
+            later = self._advanced(x, self._crossing_time, refinement)
+            sample = weighted_by_crossings(sample, self._wells, x, later, self._random)
+        return replace(sample, oversampling=n_parts)
+
+    def of_slow_law(self) -> ChainSample | None:
+        """Burn in. Return the paths' points if they follow their law, but forget it slowly."""
+        self._lag = self._burn_in()
+        sample = ChainSample.of_one_mode(self._x)
+        lag = self._lag
+        if self._wells is not None:
+            sample = weighted_by_crossings(sample, self._wells, *self._crossings, self._random)
+            lag = self._crossing_time
+        is_slow = self._unexplained * lag / self._step > self.slow_steps
+        return sample if is_slow and self._is_mixed and not sample.trouble else None
 
     def record(self, effort: float, goal: float, refinement: int = 1) -> ChainSample:
         """Enough points that, with their control variates, means have a standard error of ``goal``.
@@ -274,6 +292,8 @@ class LangevinChains:
         try:
             if self._lag is None:
                 self._lag = self._burn_in()
-            return self._snapshots(self._lag, *self._plan(effort, goal), refinement)
+            return self._snapshots(
+                self._lag, *self._plan(self._lag, effort, goal, refinement), refinement
+            )
         except BudgetSpent:
             return ChainSample.of_one_mode(self._x, trouble=Trouble.MIXING)

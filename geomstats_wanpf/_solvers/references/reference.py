@@ -11,6 +11,8 @@ from torch import Tensor
 from geomstats_wanpf._context.context import Context
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.grid import Grid
+from geomstats_wanpf._flows.flow import Flow
+from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample
 
@@ -59,6 +61,10 @@ class Reference(ABC):
     @abstractmethod
     def for_checking(self, effort: float) -> list[Node]:
         """New particles at the corners of the box, and at places off the training grid."""
+
+    def completed(self, mixture: Mixture) -> Flow:
+        """The flow that the user gets, once this mixture has been trained."""
+        return mixture
 
 
 def path_count(

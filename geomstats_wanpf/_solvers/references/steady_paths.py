@@ -5,6 +5,7 @@ from torch import Tensor
 from geomstats_wanpf._context.context import Context
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.grid import checked_places, parameter_grid
+from geomstats_wanpf._montecarlo.chain_sample import ChainSample
 from geomstats_wanpf._solvers.references.langevin_chains import LangevinChains
 from geomstats_wanpf._solvers.references.reference import Node, Reference, TrainingSet
 
@@ -25,18 +26,27 @@ class SteadyPaths(Reference):
     def __init__(self, equation: Equation, context: Context) -> None:
         super().__init__(equation, context)
         self._chains: dict[tuple[float, ...], LangevinChains] = {}
+        self._has_trained = False
 
     @property
     def _tolerance(self) -> float:
         return max(self.context.training.tolerance, self.fine_tolerance)
 
+    def _chains_at(self, unit: Tensor, effort: float) -> LangevinChains:
+        key = tuple(unit.tolist())
+        if key not in self._chains:
+            conditions = self.equation.box.from_unit(unit[None])
+            self._chains[key] = LangevinChains(self.equation, conditions, self.context, effort)
+        return self._chains[key]
+
+    def of_slow_law(self, effort: float) -> ChainSample | None:
+        """Burn in the chains of one law. Return their points if recording it would be costly."""
+        return self._chains_at(self.context.random.uniform(0), effort).of_slow_law()
+
     def _node(self, unit: Tensor, effort: float, goal: float, refinement: int) -> Node:
         equation = self.equation
         conditions = equation.box.from_unit(unit[None])
-        key = tuple(unit.tolist())
-        if key not in self._chains:
-            self._chains[key] = LangevinChains(equation, conditions, self.context, effort)
-        particles = self._chains[key].record(effort, goal, refinement)
+        particles = self._chains_at(unit, effort).record(effort, goal, refinement)
         equation.noise.check(particles.x[: self.n_validated], equation.inputs(conditions))
         self.context.progress.tick()
         return Node(unit, particles)
@@ -50,7 +60,9 @@ class SteadyPaths(Reference):
 
     def for_training(self, effort: float) -> TrainingSet:
         grid, node_effort = parameter_grid(self.equation.box, effort, self.equation.device)
-        self._chains = {}
+        if self._has_trained:
+            self._chains = {}  # More effort also buys a longer burn-in, and shorter steps.
+        self._has_trained = True
         nodes = self._nodes(grid.unit, node_effort, goal=self.noise_share * self._tolerance)
         return TrainingSet(self.equation, grid, nodes)
 

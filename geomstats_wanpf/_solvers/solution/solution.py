@@ -19,10 +19,13 @@ from geomstats_wanpf._flows.flow import ComponentFlow, Flow
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._flows.proposal import Proposal
 from geomstats_wanpf._flows.registry import restore_flow, save_flow, section
+from geomstats_wanpf._flows.smooth_density import SmoothDensity
+from geomstats_wanpf._flows.solved import SolvedFlow
 from geomstats_wanpf._geometry.metrics import Metric
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._montecarlo.rejection import draws_inside
 from geomstats_wanpf._random import Random
+from geomstats_wanpf._solvers.density.solving import SolvedLaw
 from geomstats_wanpf._solvers.diagnostics.report import Report
 from geomstats_wanpf._solvers.solution.chain_correction import ChainCorrection
 from geomstats_wanpf._solvers.solution.correction import Correction
@@ -56,6 +59,8 @@ class Solution:
     correction: Correction | None = None
     #: What the equation reads from its own law, if anything.
     means: Means | None = None
+    #: What `log_prob` gives in place of the flow's own density, if that has been solved for.
+    density: SmoothDensity | None = None
 
     @property
     def cost(self) -> float:
@@ -73,13 +78,44 @@ class Solution:
 
     def resumable(self, kind: type[KindOfFlow]) -> KindOfFlow | None:
         """The flow, if a solver that trains flows of this ``kind`` can go on with it."""
-        return self.flow if isinstance(self.flow, kind) and self.flow.is_trainable else None
+        flow = self._network
+        return flow if isinstance(flow, kind) and flow.is_trainable else None
+
+    @property
+    def _network(self) -> Flow:
+        return self.flow.mixture if isinstance(self.flow, SolvedFlow) else self.flow
 
     @property
     def mixture(self) -> Mixture | None:
         """A mixture near the law, whose points can serve as a quadrature, if there is one."""
-        flow = self.flow if self.correction is None else self.correction.flow
+        flow = self._network if self.correction is None else self.correction.flow
         return flow if isinstance(flow, Mixture) else None
+
+    @property
+    def unsolved_mixture(self) -> Mixture | None:
+        """The flow, if it is a mixture around which a smooth density has yet to be solved for."""
+        return self.flow if isinstance(self.flow, Mixture) and self.density is None else None
+
+    def with_density(self, law: SolvedLaw) -> Solution:
+        """Add a smooth density. In time it starts from the flow, and so shares some error."""
+        error = max(law.error, self.report.error * bool(law.density.earliest))
+        report = replace(
+            self.report, density_error=error, density_tail=law.tail, current_error=law.current_error
+        )
+        density = None if isinstance(self.flow, SolvedFlow) else law.density
+        return replace(self, report=report, density=density)
+
+    def is_solved_at(self, unit: Tensor) -> bool:
+        """Whether `log_prob` is a smooth density's at all of these places."""
+        if self.density is None:
+            return isinstance(self.flow, SolvedFlow)
+        return not self.density.earliest or bool(unit[:, 0].min() >= 1.5 * self.density.earliest)
+
+    def log_prob(self, x: Tensor, unit: Tensor) -> Tensor:
+        """The log density (n,) against the inner volume."""
+        if self.density is None:
+            return self.flow.log_prob(x, unit)
+        return self.density.log_prob(self.flow, x, unit)
 
     def for_default_draws(self) -> Solution:
         """The same, with a correction that need only meet the tolerance."""
@@ -229,7 +265,15 @@ class Solution:
             "generator": save_flow(self.flow, "generator", tensors),
             "pilot_error": self.reference_error,
             "correction": self._saved_correction(tensors),
+            "density": self._saved_density(tensors),
         }
+
+    def _saved_density(self, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
+        if self.density is None:
+            return None
+        settings, own = self.density.saved()
+        tensors.update({f"density/{name}": tensor for name, tensor in own.items()})
+        return settings
 
     def _saved_correction(self, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
         if self.correction is None:
@@ -255,6 +299,9 @@ class Solution:
         settings = {**header["generator"], "end_time": header["end_time"]}
         flow = restore_flow(settings, "generator", tensors, metric.geometry)
         solution = cls(flow, report, header["pilot_error"], means=means)
+        if header.get("density"):
+            density = SmoothDensity.restored(header["density"], section(tensors, "density"))
+            solution = replace(solution, density=density)
         saved = header["correction"]
         if saved is None:
             return solution

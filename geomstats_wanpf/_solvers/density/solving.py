@@ -1,0 +1,213 @@
+"""Raising the degree of a log density until two in a row agree."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from geomstats_wanpf._equation.equation import Equation
+from geomstats_wanpf._equation.grid import Grid
+from geomstats_wanpf._flows.mixture import Mixture
+from geomstats_wanpf._flows.polynomials import OrthogonalPolynomials
+from geomstats_wanpf._flows.proposal import Proposal
+from geomstats_wanpf._flows.smooth_density import SmoothDensity
+from geomstats_wanpf._random import Random
+from geomstats_wanpf._solvers.density.collocation import Collocation, SiteResiduals
+from geomstats_wanpf._solvers.density.sites import Site, frame_for
+from geomstats_wanpf._solvers.diagnostics.report import DENSITY_LIMIT, ERROR_LIMIT
+
+
+@dataclass(frozen=True)
+class SolvedLaw:
+    """A smooth density, and how it differs from the one of the degree before, at the worst site."""
+
+    density: SmoothDensity
+    coarser: SmoothDensity
+    #: The root mean square gap of the two log densities, under the law.
+    error: float
+    #: That of the two currents, as a share of the current.
+    current_error: float
+    #: That between the log density and the flow's.
+    flow_error: float = math.inf
+    #: The largest gap between its mean of a low polynomial and the flow's, in deviations.
+    mean_gap: float = math.inf
+    #: The law's mass where the polynomial does not hold alone, or where the two part.
+    tail: float = 0.0
+
+    @property
+    def is_better_than_flow(self) -> bool:
+        """For a flow whose means have been checked. They expose a jump that collocation missed."""
+        return self.error < min(self.flow_error, DENSITY_LIMIT) and self.mean_gap < 2 * ERROR_LIMIT
+
+
+class DensitySolver:
+    """Solves for the log density of a law with a drift, near a ``mixture`` that follows it.
+
+    Two solutions in a row are anchored to guesses with opposite tilts. So they agree only where
+    the equation itself decides the density, as it may not across a high barrier.
+    """
+
+    degrees: tuple[int, ...] = (2, 3, 4, 6, 9, 13, 18, 24, 32, 42)
+    #: The most coordinates of a point, polynomials, and coefficients over the whole box.
+    max_size: int = 24
+    max_count: int = 700
+    max_unknowns: int = 2600
+    #: The points of each kind at a site: for one law, and in a box.
+    n_points: tuple[int, int] = (1200, 300)
+    #: The degree is raised no further below this error, ...
+    goal: float = 2e-4
+    #: ... or after so many in a row have left this share of the residual.
+    max_stalls: int = 3
+    stalled_share: float = 0.6
+    #: A solution starts the next if its residual is below this.
+    close_residual: float = 0.02
+    #: The weight of the anchor: for a steady law, and in time.
+    anchors: tuple[float, float] = (1e-4, 0.05)
+    #: The size of a steady law's tilt.
+    tilt: float = 0.1
+    #: The first place of a site in time, in the unit box.
+    earliest: float = 0.12
+    #: The current counts as at least this share of the transport, since it may vanish.
+    least_current: float = 2e-3
+    #: The points that normalise the density: for one law, and at each site in a box.
+    n_normalising: tuple[int, int] = (32768, 4096)
+    #: A log density holds where it is known to within this.
+    held_gap: float = 0.1
+
+    def __init__(self, equation: Equation, mixture: Mixture, random: Random) -> None:
+        self._equation = equation
+        self._mixture = mixture
+        self._random = random
+        self._in_box = len(equation.box) > 0
+        self._max_count = min(self.max_count, self.max_unknowns // mixture.spline.size)
+
+    def applies(self) -> bool:
+        equation = self._equation
+        geometry = equation.geometry
+        is_smooth = not (equation.noise.has_jumps or equation.boundary.revises_steps)
+        has_room = math.comb(geometry.dim + 3, 3) <= self._max_count
+        return is_smooth and has_room and geometry.size <= self.max_size
+
+    def _places(self) -> Tensor:
+        """Two for each interval of the flow's spline, along each axis."""
+        device = self._equation.device
+        lines = [
+            Grid.regular(1, 2 * count + 1, count, device).unit[:, 0]
+            for count in self._mixture.spline.intervals
+        ]
+        if not lines:
+            return torch.zeros(1, 0, dtype=torch.float64, device=device)
+        if self._equation.box.has_time:
+            lines[0] = self.earliest + (1 - self.earliest) * lines[0]
+        return torch.cartesian_prod(*lines).reshape(-1, len(lines))
+
+    def solve(self) -> SolvedLaw | None:
+        """The solution that agrees best with the one before it, if there are two."""
+        equation = self._equation
+        random = self._random
+        in_time = equation.box.has_time
+        places = self._places()
+        frame = frame_for(self._mixture, places, random)
+        n = self.n_points[self._in_box]
+        sites = [Site.of(equation, self._mixture, frame, u, n, random) for u in places[:, None]]
+        pooled = torch.cat([site.y for site in sites])
+        some = pooled[random.permutation(len(pooled))[: 8 * self.n_points[0]]]
+        tilt = (0.0 if in_time else self.tilt) * random.normal(pooled.shape[1]).sign()
+
+        polynomials = OrthogonalPolynomials()
+        best: SolvedLaw | None = None
+        last: SmoothDensity | None = None
+        residual = least_residual = math.inf
+        n_stalls = 0
+        for degree in self.degrees:
+            polynomials = polynomials.raised(some, degree, self._max_count)
+            if last is not None and polynomials.degree == last.polynomials.degree:
+                break
+            tilt = -tilt
+            parts = [SiteResiduals(site, polynomials, tilt) for site in sites]
+            collocation = Collocation(parts, self.anchors[in_time])
+            is_close = last is not None and residual < self.close_residual
+            table = collocation.solve(last.coefficients if last and is_close else None)
+            reach = max(float(polynomials(site.y).square().sum(1).max()) for site in sites)
+            density = SmoothDensity(frame, polynomials, table, reach, in_time * self.earliest)
+            if last is not None:
+                found = self._compared(density, last, sites, parts)
+                best = found if best is None or found.error < best.error else best
+            last = density
+            residual = math.sqrt(collocation.loss(table))
+            n_stalls = 0 if residual < self.stalled_share * least_residual else n_stalls + 1
+            least_residual = min(least_residual, residual)
+            if n_stalls >= self.max_stalls or (best and best.error < self.goal):
+                break
+        return None if best is None else self._normalised(best, places)
+
+    def _compared(
+        self,
+        density: SmoothDensity,
+        coarser: SmoothDensity,
+        sites: list[Site],
+        parts: list[SiteResiduals],
+    ) -> SolvedLaw:
+        table = density.coefficients
+        other = torch.zeros_like(table)
+        other[:, : len(coarser.polynomials)] = coarser.coefficients
+        errors = []
+        for site, part in zip(sites, parts, strict=True):
+            rows = slice(site.n_draws)
+            log_density = part.log_density(table)[rows]
+            velocity = part.current_velocity(table)[rows]
+            size = velocity.norm() + self.least_current * site.transport[rows].norm()
+            errors.append(
+                [
+                    float((log_density - part.log_density(other)[rows]).std()),
+                    float((velocity - part.current_velocity(other)[rows]).norm() / size),
+                ]
+            )
+        worst = torch.tensor(errors).nan_to_num(math.inf).amax(0).tolist()
+        return SolvedLaw(density, coarser, *worst)
+
+    def _normalised(self, law: SolvedLaw, places: Tensor) -> SolvedLaw:
+        """Give both densities unit mass, and compare them with the flow."""
+        proposal = Proposal(self._equation, self._mixture)
+        shifts, figures = zip(
+            *(self._weighed(law, proposal, u) for u in places[:, None]), strict=True
+        )
+        constants = self._mixture.spline.fit(places, torch.stack(shifts))
+        both = []
+        for density, constant in zip((law.density, law.coarser), constants.T, strict=True):
+            table = density.coefficients.clone()
+            table[:, 0] += constant
+            both.append(replace(density, coefficients=table))
+        worst = torch.stack(figures).nan_to_num(math.inf).amax(0).tolist()
+        return SolvedLaw(both[0], both[1], law.error, law.current_error, *worst)
+
+    def _weighed(self, law: SolvedLaw, proposal: Proposal, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """At one place: the constants of the two densities, and the last fields of `SolvedLaw`.
+
+        Each density gets the mass that the flow has where they hold. Both are estimated by
+        importance sampling on the same points, so most of the noise cancels.
+        """
+        points = proposal.points(self.n_normalising[self._in_box], unit, self._random, even=True)
+        x = points.x[points.found]
+        log_proposal = proposal.log_densities(x, unit)[0]
+        log_flow = self._mixture.log_prob(x, unit)
+        found = [replace(d, earliest=0.0).polynomial(x, unit) for d in (law.density, law.coarser)]
+        values = torch.stack([own for own, _ in found]) + self._mixture.geometry.log_measure(x)
+        is_covered = (found[0][1] == 1) & (found[1][1] == 1)
+        covered = (log_flow - log_proposal)[is_covered].logsumexp(0)
+        shifts = covered - (values - log_proposal)[:, is_covered].logsumexp(1)
+        fine, coarse = values + shifts[:, None]
+        weights = (torch.where(is_covered, fine, log_flow) - log_proposal).softmax(0)
+        gaps = (fine - log_flow).nan_to_num(0.0).clamp(-10, 10) * is_covered
+        low = OrthogonalPolynomials(law.density.polynomials.steps[:2])
+        features = low(law.density.frame(x, unit))[is_covered, 1:]
+        changes = (weights - (log_flow - log_proposal).softmax(0))[is_covered]
+        deviations = features.T.cov(aweights=weights[is_covered], correction=0).diagonal().sqrt()
+        holds = is_covered & ((fine - coarse).abs() < self.held_gap)
+        mean_gap = (changes @ features / deviations).abs().max()
+        return shifts, torch.stack(
+            [(weights @ gaps.square()).sqrt(), mean_gap, weights @ (~holds).double()]
+        )
