@@ -7,17 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye
-
 
 def _products(y: Tensor, block: Tensor) -> Tensor:
-    """Each coordinate (..., N) times each polynomial (..., k), as (..., N k)."""
-    return (y[..., :, None] * block[..., None, :]).flatten(-2)
+    """Each coordinate (..., N, n) times each polynomial (..., k, n), as (..., N k, n)."""
+    return (y[..., :, None, :] * block[..., None, :, :]).flatten(-3, -2)
 
 
 @dataclass(frozen=True)
 class Jets:
-    """K polynomials f at n points: f (n, K), grad f (n, N, K), and A f (n, K) for an operator A."""
+    """K polynomials f at n points: f (n, K), grad f (N, n, K), and A f (n, K) for an operator A."""
 
     values: Tensor
     gradients: Tensor
@@ -44,23 +42,25 @@ class OrthogonalPolynomials:
         return 1 + sum(step.shape[1] for step in self.steps)
 
     def _blocks(self, y: Tensor) -> list[Tensor]:
-        blocks = [y[:, :0], torch.ones_like(y[:, :1])]
+        """Each is (k, n). With the points last, torch is several times as quick."""
+        y = y.T.contiguous()
+        blocks = [y[:0], torch.ones_like(y[:1])]
         for step in self.steps:
-            blocks.append(torch.cat([_products(y, blocks[-1]), blocks[-1], blocks[-2]], 1) @ step)
+            blocks.append(step.T @ torch.cat([_products(y, blocks[-1]), blocks[-1], blocks[-2]]))
         return blocks
 
     def __call__(self, y: Tensor) -> Tensor:
-        return torch.cat(self._blocks(y), 1)
+        return torch.cat(self._blocks(y)).T
 
     def raised(
         self, y: Tensor, degree: int, max_count: int, *, least_variance: float = 1e-9
     ) -> OrthogonalPolynomials:
         """Add whole degrees, orthonormal on the points y, while the count stays within a limit."""
         steps = list(self.steps)
-        before, last = self._blocks(y)[-2:]
+        before, last = (block.T for block in self._blocks(y)[-2:])
         count = len(self)
         while len(steps) < degree and last.shape[1] * y.shape[1] <= 4 * max_count:
-            products = _products(y, last)
+            products = _products(y.T, last.T).T
             lower = torch.cat([last, before], 1)
             overlaps = lower.T @ products / len(y)
             rest = products - lower @ overlaps
@@ -78,13 +78,17 @@ class OrthogonalPolynomials:
         """For A f = (1/2) Hess f : tensor + velocity . grad f, by the product rule."""
         n, size = y.shape
         values = self._blocks(y)
-        gradients = [y.new_zeros(n, size, 0), y.new_zeros(n, size, 1)]
+        y = y.T.contiguous()
+        velocity = velocity.T.contiguous()
+        tensor = tensor.permute(1, 2, 0).contiguous()
+        gradients = [y.new_zeros(size, 0, n), y.new_zeros(size, 1, n)]
         generated = [torch.zeros_like(block) for block in values[:2]]
         for step, last in zip(self.steps, values[1:], strict=False):
             of_products = _products(y, generated[-1]) + _products(velocity, last)
-            of_products += (tensor @ gradients[-1]).flatten(1)
-            generated.append(torch.cat([of_products, generated[-1], generated[-2]], 1) @ step)
-            of_products = _products(y[:, None], gradients[-1])
-            of_products += _products(eye(size, y), last[:, None])
-            gradients.append(torch.cat([of_products, gradients[-1], gradients[-2]], 2) @ step)
-        return Jets(torch.cat(values, 1), torch.cat(gradients, 2), torch.cat(generated, 1))
+            for row, gradient in zip(tensor, gradients[-1], strict=True):
+                of_products += _products(row, gradient)
+            generated.append(step.T @ torch.cat([of_products, generated[-1], generated[-2]]))
+            of_products = _products(y, gradients[-1])
+            of_products.unflatten(1, (size, -1)).diagonal().add_(last[..., None])
+            gradients.append(step.T @ torch.cat([of_products, gradients[-1], gradients[-2]], 1))
+        return Jets(torch.cat(values).T, torch.cat(gradients, 1).mT, torch.cat(generated).T)

@@ -45,6 +45,8 @@ class SmoothDensity:
 
     #: The flow takes over while that sum grows by this factor past its ``reach``.
     fading: ClassVar[float] = 30.0
+    #: The stretch of time, in the unit box, over which it takes over at first.
+    hand_over: ClassVar[float] = 0.04
     #: Coordinates y are clipped here, far beyond any reach, so that nothing overflows.
     max_coordinate: ClassVar[float] = 1e3
 
@@ -53,7 +55,7 @@ class SmoothDensity:
     #: (B, K). The polynomial is the log density against the user's measure.
     coefficients: Tensor
     reach: float
-    #: In time, it takes over from the flow between this place in the unit box and 1.5 times it.
+    #: In time, it takes over from the flow between this place in the unit box and the `hand_over` later.
     earliest: float = 0.0
 
     def polynomial(self, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +65,7 @@ class SmoothDensity:
         sums = values.square().sum(1).clamp(max=self.fading * self.reach)
         share = _smooth_step(1 - (sums / self.reach).log() / math.log(self.fading))
         if self.earliest:
-            share = share * _smooth_step(2 * (unit[:, 0] / self.earliest - 1))
+            share = share * _smooth_step((unit[:, 0] - self.earliest) / self.hand_over)
         return (values * (self.frame.spline.dense(unit) @ self.coefficients)).sum(1), share
 
     def _blended(self, flow: Flow, x: Tensor, unit: Tensor) -> Tensor:

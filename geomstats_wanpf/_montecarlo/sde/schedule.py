@@ -54,6 +54,8 @@ class Schedule:
     in_time: TimeDependence
     #: The largest bias of a mean that stood out from its noise, in deviations.
     bias: float = 0.0
+    #: The fewest steps from zero to any time. Noise needs several to reach through the drift.
+    min_steps: int = 1
 
     @classmethod
     def even(cls, step: float, in_time: TimeDependence) -> Schedule:
@@ -79,8 +81,9 @@ class Schedule:
         ]
         runs = []
         step = single_step = math.inf
+        longest = stop / self.min_steps
         for window in windows:
-            step = min(step, window.step)
+            step = min(step, window.step, longest)
             single_step = min(single_step, window.single_step)
             end = stop if window is windows[-1] else window.stop
             if end == stop or min(end - start, stop - end) > 2 * step:

@@ -70,6 +70,7 @@ class StepControl:
         self._equation = equation
         self._tolerance = tolerance
         self._random = random
+        self.min_steps = 1 if equation.noise.is_isotropic else self.window
         fewest, most = self.probe_range
         multiple = self.boundary_multiple if equation.boundary.revises_steps else 1
         most *= multiple
@@ -263,6 +264,5 @@ class _March:
                 control.require_an_end(len(windows), time, self._step, end_time)
         share = control.caution(parting)
         windows = [Window(w.stop, share * w.step, share * w.single_step) for w in windows]
-        return Schedule(
-            windows or [Window(end_time, math.inf, math.inf)], self._in_time, share**2 * self._bias
-        )
+        windows = windows or [Window(end_time, math.inf, math.inf)]
+        return Schedule(windows, self._in_time, share**2 * self._bias, control.min_steps)

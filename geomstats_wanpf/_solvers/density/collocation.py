@@ -28,26 +28,31 @@ class SiteResiduals:
     #: The powers of the density by which the squares of the two kinds are weighted.
     equation_power: float = 0.3
     anchor_power: float = 0.5
+    #: The anchor has Cauchy's loss with this scale, so that the flow's holes count for little.
+    anchor_scale: float = 0.15
 
     def __init__(self, site: Site, polynomials: OrthogonalPolynomials, tilt: Tensor) -> None:
-        """The anchor is the site's guess, plus ``tilt`` (N,) times the tanh of its points."""
+        """The anchor is the flow's log density, plus ``tilt`` (N,) times the tanh of its points."""
         self._site = site
         self._jets = polynomials.jets(site.y, site.tensor, site.velocity)
-        self._anchor = site.guess + site.typical + site.y.tanh() @ tilt
+        self._anchor = site.log_flow + site.y.tanh() @ tilt
         depths = site.guess.clamp(max=0)
         rate = site.tensor.diagonal(dim1=1, dim2=2).sum(1).mean() / 2
         self._weights = (self.equation_power * depths).softmax(0).sqrt() / rate
         self._anchor_weights = (self.anchor_power * depths).softmax(0)
-        rows = self._jets.values * self._anchor_weights[:, None]
-        self._anchor_gram = self._jets.values.T @ rows
         self.splines = site.splines
+
+    @property
+    def christoffel(self) -> float:
+        """The greatest sum of the polynomials' squares at a point."""
+        return float(self._jets.values.square().sum(1).max())
 
     def log_density(self, table: Tensor) -> Tensor:
         return self._jets.values @ (self.splines[0] @ table)
 
     def _slopes(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """grad phi and T grad phi, each (n, N)."""
-        slope = self._jets.gradients @ (self.splines[0] @ table)
+        slope = (self.splines[0] @ table @ self._jets.gradients.mT).T
         return slope, dot(self._site.tensor, slope[:, None])[..., 0]
 
     def current_velocity(self, table: Tensor) -> Tensor:
@@ -62,25 +67,34 @@ class SiteResiduals:
 
     def loss(self, table: Tensor, anchor: float) -> float:
         gaps = self._anchor - self.log_density(table)
-        held = self._anchor_weights @ gaps.square()
+        held = (
+            self.anchor_scale**2
+            * self._anchor_weights
+            @ (gaps / self.anchor_scale).square().log1p()
+        )
         return float(self._of_equation(table)[0].square().sum() + anchor**2 * held)
 
-    def projection(self, target: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The normal equations that fit a ``target`` log density, by default the anchor."""
-        target = self._anchor if target is None else target
-        return self._anchor_gram, self._jets.values.T @ (self._anchor_weights * target)
+    def projection(self, table: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The normal equations of a step toward the anchor, from a ``table`` or from zero."""
+        gaps = self._anchor
+        weights = self._anchor_weights
+        if table is not None:
+            gaps = gaps - self.log_density(table)
+            weights = weights / (1 + (gaps / self.anchor_scale).square())
+        rows = self._jets.values.T * weights
+        return rows @ self._jets.values, rows @ gaps
 
     def normal_equations(self, table: Tensor, anchor: float) -> tuple[Tensor, Tensor]:
         """Those of a Gauss-Newton step, in the coefficients and then in their rates of change."""
         jets = self._jets
         residuals, pushed = self._of_equation(table)
-        rows = jets.generated + (pushed[:, None] @ jets.gradients)[:, 0]
+        rows = jets.generated + (jets.gradients * pushed.T.contiguous()[..., None]).sum(0)
         if len(self.splines) > 1:
             rows = torch.cat([rows, -jets.values], 1)
         rows *= self._weights[:, None]
         gram = rows.T @ rows
         right = -rows.T @ residuals
-        held, pull = self.projection(self._anchor - self.log_density(table))
+        held, pull = self.projection(table)
         gram[: len(pull), : len(pull)] += anchor**2 * held
         right[: len(pull)] += anchor**2 * pull
         return gram, right

@@ -17,15 +17,25 @@ from geomstats_wanpf._random import Random
 
 
 def frame_for(mixture: Mixture, places: Tensor, random: Random, *, n: int = 2048) -> MovingFrame:
-    """The frame that centres and whitens the flow's law at the ``places`` (S, C)."""
+    """The frame that centres and whitens the flow's law at the ``places`` (S, C).
+
+    If there are several, it leaves the bounded factors as they are.
+    """
+    is_free = torch.isin(torch.arange(mixture.geometry.size), mixture.geometry.free).to(
+        places.device
+    )
     seed = random.seed()
     means = []
     logarithms = []
     for unit in places[:, None]:
         draws = mixture.stratified(unit, n, Random(seed, unit.device))
-        means.append(draws.weights @ draws.x)
-        offsets = draws.x - means[-1]
+        mean = draws.weights @ draws.x
+        offsets = draws.x - mean
         covariance = _round_on_factors(mixture.geometry, offsets.T * draws.weights @ offsets)
+        if len(places) > 1:
+            mean = mean * is_free
+            covariance = covariance * is_free + (~is_free).diag() * mixture.geometry.length**2
+        means.append(mean)
         variances, axes = torch.linalg.eigh(covariance)
         logarithms.append((axes * -variances.log() / 2 @ axes.T).flatten())
     spline = mixture.spline
@@ -49,6 +59,8 @@ class Site:
     noise_scales: ClassVar[tuple[float, ...]] = (1.0, 1.4, 1.8)
     #: Those are dropped whose log density seems to lie this far below the typical one.
     depth: ClassVar[float] = 9.0
+    #: Within this depth, the law is said to cover a point.
+    covered_depth: ClassVar[float] = 6.0
     #: The log of the weight with which widened noise fills the flow's holes.
     log_filling: ClassVar[float] = -3.0
     #: The step in the unit box by which the frame and the splines are differenced in time.
@@ -63,11 +75,15 @@ class Site:
     velocity: Tensor
     #: (n,): -div u.
     source: Tensor
-    #: (n,): the flow's log density against the user's measure, less its typical value.
+    #: (n,): the flow's log density against the user's measure, with its holes filled, and less its
+    #: typical value.
     guess: Tensor
-    typical: float
+    #: (n,): that log density itself, kept from falling far below the filled one.
+    log_flow: Tensor
     #: How many of the first points are the flow's own draws.
     n_draws: int
+    #: The share of the bounded factors that the law covers.
+    coverage: float
     #: (1 or 2, B): the splines there, and in time their rates of change.
     splines: Tensor
 
@@ -107,7 +123,12 @@ class Site:
         typical = float(guess[:n].median())
         is_kept = guess > typical - cls.depth
         x = x[is_kept]
+        coverage = 1.0
+        if len(equation.geometry.free) < equation.geometry.size:
+            is_dense = guess > typical - cls.covered_depth
+            coverage = float(is_dense[-n:].sum() / is_dense[n : 2 * n].sum())
 
+        log_flow = mixture.log_density(x, unit) - equation.geometry.log_measure(x)
         box = equation.box
         at = box.from_unit(unit)
         matrix = frame.matrices(unit)[0]
@@ -128,8 +149,9 @@ class Site:
             velocity=velocity,
             source=-_divergence(equation, x, at, 1 / matrix.diagonal()),
             guess=guess[is_kept] - typical,
-            typical=typical,
+            log_flow=log_flow.clamp(min=guess[is_kept] + cls.log_filling),
             n_draws=int(is_kept[:n].sum()),
+            coverage=coverage,
             splines=splines,
         )
 

@@ -40,7 +40,8 @@ class SolvedLaw:
     @property
     def is_better_than_flow(self) -> bool:
         """For a flow whose means have been checked. They expose a jump that collocation missed."""
-        return self.error < min(self.flow_error, DENSITY_LIMIT) and self.mean_gap < 2 * ERROR_LIMIT
+        limit = min(max(self.flow_error, ERROR_LIMIT), DENSITY_LIMIT)
+        return self.error < limit and self.mean_gap < 2 * ERROR_LIMIT
 
 
 class DensitySolver:
@@ -50,30 +51,37 @@ class DensitySolver:
     the equation itself decides the density, as it may not across a high barrier.
     """
 
-    degrees: tuple[int, ...] = (2, 3, 4, 6, 9, 13, 18, 24, 32, 42)
+    degrees: tuple[int, ...] = (2, 4, 6, 9, 13, 18, 24, 32, 42)
     #: The most coordinates of a point, polynomials, and coefficients over the whole box.
     max_size: int = 24
-    max_count: int = 700
+    max_count: int = 720
     max_unknowns: int = 2600
     #: The points of each kind at a site: for one law, and in a box.
     n_points: tuple[int, int] = (1200, 300)
     #: The degree is raised no further below this error, ...
     goal: float = 2e-4
     #: ... or after so many in a row have left this share of the residual.
-    max_stalls: int = 3
-    stalled_share: float = 0.6
+    max_stalls: int = 2
+    stalled_share: float = 0.9
     #: A solution starts the next if its residual is below this.
     close_residual: float = 0.02
+    #: Below this residual, which splines may keep from falling, two solutions agree by no chance.
+    small_residual: float = 0.1
     #: The weight of the anchor: for a steady law, and in time.
-    anchors: tuple[float, float] = (1e-4, 0.05)
+    anchors: tuple[float, float] = (1e-4, 1.0)
     #: The size of a steady law's tilt.
     tilt: float = 0.1
-    #: The first place of a site in time, in the unit box.
+    #: The first site in time lies between these places in the unit box.
     earliest: float = 0.12
+    latest: float = 0.8
+    #: In a box, the law must cover this share of the bounded factors.
+    least_coverage: float = 0.95
     #: The current counts as at least this share of the transport, since it may vanish.
     least_current: float = 2e-3
     #: The points that normalise the density: for one law, and at each site in a box.
-    n_normalising: tuple[int, int] = (32768, 4096)
+    n_normalising: tuple[int, int] = (8192, 2048)
+    #: A polynomial is trusted up to this multiple of Christoffel's function at the points.
+    margin: float = 4.0
     #: A log density holds where it is known to within this.
     held_gap: float = 0.1
 
@@ -88,7 +96,7 @@ class DensitySolver:
         equation = self._equation
         geometry = equation.geometry
         is_smooth = not (equation.noise.has_jumps or equation.boundary.revises_steps)
-        has_room = math.comb(geometry.dim + 3, 3) <= self._max_count
+        has_room = math.comb(geometry.dim + 4, 4) <= self._max_count
         return is_smooth and has_room and geometry.size <= self.max_size
 
     def _places(self) -> Tensor:
@@ -104,6 +112,16 @@ class DensitySolver:
             lines[0] = self.earliest + (1 - self.earliest) * lines[0]
         return torch.cartesian_prod(*lines).reshape(-1, len(lines))
 
+    def _are_spread(self, sites: list[Site], places: Tensor) -> Tensor:
+        """The mask of the places from whose time on the law covers all of its bounded factors.
+
+        The polynomials are the same over the box, and nothing would hold them where it does not.
+        """
+        is_narrow = torch.tensor([site.coverage < self.least_coverage for site in sites])
+        times = places[:, 0].cpu() if self._equation.box.has_time else torch.zeros(len(sites))
+        last_narrow = max(times[is_narrow].tolist(), default=-math.inf)
+        return (times > last_narrow) & (last_narrow < self.latest)
+
     def solve(self) -> SolvedLaw | None:
         """The solution that agrees best with the one before it, if there are two."""
         equation = self._equation
@@ -113,6 +131,13 @@ class DensitySolver:
         frame = frame_for(self._mixture, places, random)
         n = self.n_points[self._in_box]
         sites = [Site.of(equation, self._mixture, frame, u, n, random) for u in places[:, None]]
+        if self._in_box:
+            is_kept = self._are_spread(sites, places)
+            sites = [site for site, kept in zip(sites, is_kept, strict=True) if kept]
+            places = places[is_kept]
+        if not sites:
+            return None
+        earliest = float(places[0, 0]) if in_time else 0.0
         pooled = torch.cat([site.y for site in sites])
         some = pooled[random.permutation(len(pooled))[: 8 * self.n_points[0]]]
         tilt = (0.0 if in_time else self.tilt) * random.normal(pooled.shape[1]).sign()
@@ -124,20 +149,22 @@ class DensitySolver:
         n_stalls = 0
         for degree in self.degrees:
             polynomials = polynomials.raised(some, degree, self._max_count)
-            if last is not None and polynomials.degree == last.polynomials.degree:
+            if last is not None and polynomials.degree < last.polynomials.degree + 2:
                 break
             tilt = -tilt
             parts = [SiteResiduals(site, polynomials, tilt) for site in sites]
             collocation = Collocation(parts, self.anchors[in_time])
             is_close = last is not None and residual < self.close_residual
             table = collocation.solve(last.coefficients if last and is_close else None)
-            reach = max(float(polynomials(site.y).square().sum(1).max()) for site in sites)
-            density = SmoothDensity(frame, polynomials, table, reach, in_time * self.earliest)
-            if last is not None:
-                found = self._compared(density, last, sites, parts)
+            reach = self.margin * max(part.christoffel for part in parts)
+            density = SmoothDensity(frame, polynomials, table, reach, earliest)
+            earlier_residual = residual
+            residual = math.sqrt(collocation.loss(table))
+            gain = 1 - residual / max(earlier_residual, self.small_residual)
+            if last is not None and gain > 0:
+                found = self._compared(density, last, sites, parts, gain)
                 best = found if best is None or found.error < best.error else best
             last = density
-            residual = math.sqrt(collocation.loss(table))
             n_stalls = 0 if residual < self.stalled_share * least_residual else n_stalls + 1
             least_residual = min(least_residual, residual)
             if n_stalls >= self.max_stalls or (best and best.error < self.goal):
@@ -150,7 +177,9 @@ class DensitySolver:
         coarser: SmoothDensity,
         sites: list[Site],
         parts: list[SiteResiduals],
+        gain: float,
     ) -> SolvedLaw:
+        """If the residual fell by the share ``gain``, their gap is that share of the coarser's error."""
         table = density.coefficients
         other = torch.zeros_like(table)
         other[:, : len(coarser.polynomials)] = coarser.coefficients
@@ -166,7 +195,7 @@ class DensitySolver:
                     float((velocity - part.current_velocity(other)[rows]).norm() / size),
                 ]
             )
-        worst = torch.tensor(errors).nan_to_num(math.inf).amax(0).tolist()
+        worst = (torch.tensor(errors).nan_to_num(math.inf).amax(0) / gain).tolist()
         return SolvedLaw(density, coarser, *worst)
 
     def _normalised(self, law: SolvedLaw, places: Tensor) -> SolvedLaw:

@@ -109,7 +109,8 @@ class Solution:
         """Whether `log_prob` is a smooth density's at all of these places."""
         if self.density is None:
             return isinstance(self.flow, SolvedFlow)
-        return not self.density.earliest or bool(unit[:, 0].min() >= 1.5 * self.density.earliest)
+        earliest = self.density.earliest
+        return not earliest or bool(unit[:, 0].min() >= earliest + self.density.hand_over)
 
     def log_prob(self, x: Tensor, unit: Tensor) -> Tensor:
         """The log density (n,) against the inner volume."""
