@@ -18,6 +18,8 @@ def dot(a: Tensor, b: Tensor, *, short_axis: int = 16) -> Tensor:
     An axis of at most ``short_axis`` entries is summed by a matrix product.
     """
     product = a * b
+    if product.shape[-1] == 1:
+        return product
     if product.shape[-1] > short_axis or is_by_column(product):
         return product.sum(-1, keepdim=True)
     # Torch reduces short axes several times slower than it multiplies by a vector of ones.
@@ -70,7 +72,8 @@ def cholesky_rows(matrices: Tensor, *, max_looped: int = 3) -> Tensor:
     for index in range(matrices.shape[1]):
         row = matrices[:, index] * matrices[:, index, index, None].rsqrt()
         rows.append(row)
-        matrices = matrices - row[:, :, None] * row[:, None]
+        if len(rows) < matrices.shape[1]:
+            matrices = matrices - row[:, :, None] * row[:, None]
     return torch.stack(rows, 1)
 
 

@@ -116,6 +116,16 @@ class Spline:
         scale = unit.new_ones(len(unit), 1) if importance is None else importance[:, None]
         return torch.linalg.pinv(self.dense(unit) * scale) @ (values * scale)
 
+    def straight_at_start(self, like: Tensor) -> Tensor:
+        """The matrix that resets the first coefficients, so that the first axis starts unbent.
+
+        That is the natural end condition. No node lies at the start, and the first ones hardly
+        see those coefficients.
+        """
+        first = torch.eye(self._sizes[0]).to(like)
+        first[0, :3] = first.new_tensor([0, 2, -1])
+        return torch.kron(first, torch.eye(self.size // self._sizes[0]).to(like))
+
     def look_up(self, table: Tensor, component: Tensor, local: tuple[Tensor, Tensor]) -> Tensor:
         """Evaluate K splines, with the coefficients ``table`` (K, size, P), as rows (G, P).
 

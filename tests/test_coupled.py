@@ -133,7 +133,7 @@ def test_hard_rods():
 def test_sectors_that_nothing_weighs_draw_a_warning():
     def drift(x):
         turned = torch.stack([-x[..., 1], x[..., 0]], -1)
-        return 4 * x.roll(1, 1) + 3 * x.roll(-1, 1) + turned * x[..., :1]
+        return 12 * x.roll(1, 1) + 11 * x.roll(-1, 1) + turned * x[..., :1]
 
     with pytest.warns(ConvergenceWarning, match="sectors.*winding numbers"):
         sampler_for(torus(32), drift=drift).fit()

@@ -59,7 +59,7 @@ class Inputs:
     box: Box
     means: Means | None
 
-    def for_rows(self, rows: Tensor) -> Inputs:
+    def for_rows(self, rows: Tensor | slice) -> Inputs:
         return (
             self if len(self.conditions) == 1 else replace(self, conditions=self.conditions[rows])
         )

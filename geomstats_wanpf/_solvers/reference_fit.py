@@ -129,6 +129,8 @@ class ReferenceSolver(Solver):
             return truncated
         least = max(least, self.n_unfolded_components)
         unfolded = ComponentSelector(geometry, force, random, least, equation.region)
+        if equation.boundary.has_weak_form:
+            return unfolded
 
         def likelihood(selector: ComponentSelector) -> float:
             return sum(

@@ -116,7 +116,10 @@ class Scores:
         if mixture.spline.intervals:
             shares = shares + self.least_weight / mixture.n_components
         gram = torch.einsum("sk,sdb,sdc->kbc", shares, basis, coupling @ basis)
-        return _inverse_root(gram, self.spline_ridge)
+        whitener = _inverse_root(gram, self.spline_ridge)
+        if batch.time_gap is None:
+            return whitener
+        return mixture.spline.straight_at_start(whitener) @ whitener
 
     def _component_log_density(
         self, mixture: Mixture, *, recording: bool = False

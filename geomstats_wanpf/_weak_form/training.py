@@ -52,7 +52,7 @@ class Trainer:
         return factor * self.context.training.anchor
 
     def _test_functions(self) -> Basis:
-        return Basis.around(
+        basis = Basis.around(
             self.equation,
             self.target.points,
             self.equation.box.from_unit(self.target.nodes),
@@ -61,6 +61,9 @@ class Trainer:
             kind=self.context.training.test_functions,
             by_forces=not self.target.rough,
         )
+        # Density ratios see every scale by themselves. Jumps act on harmonics alone.
+        needs_steps = self.target.references is not None and not self.equation.noise.has_jumps
+        return basis.with_steps(self.target.points) if needs_steps else basis
 
     def train(
         self, mixture: Mixture, on_step: Callable[[Mixture], None], *, budget_share: float

@@ -108,7 +108,8 @@ class ReflectingBoundary(Boundary):
     def examine(self, equation: Equation, x: Tensor, conditions: Tensor) -> None:
         if self.wall is not None:
             self._check_wall(self._faces(equation.stated_noise, x, equation.inputs(conditions)))
-        elif equation.noise.functions and self._geometry.margins(x).numel():
+        elif equation.noise.functions and self._geometry.unfolded():
+            # The mass of a truncated flow would cross its cut, where no residual could follow it.
             self.has_weak_form = self._needs_no_push(equation, x, conditions)
 
     def _needs_no_push(self, equation: Equation, x: Tensor, conditions: Tensor) -> bool:

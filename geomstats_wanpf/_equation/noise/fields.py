@@ -9,7 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye, in_chunks, times_matrix
+from geomstats_wanpf._calculus import eye, times_matrix
+from geomstats_wanpf._chunks import MEDIUM_CHUNK, row_slices
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.noise.noise import Increments, Noise
@@ -119,22 +120,22 @@ class FieldNoise(Noise):
         slopes = self._derivatives(self.fields, x, inputs, fields, here=fields)
         return slopes.diagonal(dim1=1, dim2=2).sum(2)
 
-    def _divergences(self, function: Coefficient, x: Tensor, inputs: Inputs) -> Tensor:
-        """The divergence (n, k) of each of a function's rows (n, k, N), for the inner volume."""
+    def _divergences(
+        self, function: Coefficient, x: Tensor, inputs: Inputs, here: Tensor
+    ) -> Tensor:
+        """The divergence (n, k), for the inner volume, of each row of a function that is ``here``."""
         size = x.shape[1]
-
-        def divergences(rows: Tensor) -> Tensor:
-            points = x[rows[:, 0]]
-            axes = self._geometry.tangent(eye(size, x), points[:, None])
-            slopes = self._derivatives(function, points, inputs.for_rows(rows[:, 0]), axes)
-            return (slopes * axes[:, :, None]).sum((1, 3))
-
-        return in_chunks(divergences, torch.arange(len(x), device=x.device)[:, None], size**3)
+        parts = []
+        for rows in row_slices(len(x), max(1, MEDIUM_CHUNK // size**3)):
+            axes = self._geometry.tangent(eye(size, x), x[rows, None])
+            slopes = self._derivatives(function, x[rows], inputs.for_rows(rows), axes, here[rows])
+            parts.append((slopes * axes[:, :, None]).sum((1, 3)))
+        return torch.cat(parts)
 
     def _spreading(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Return (1/2) sum_k (div B_k) B_k."""
-        divergences = self._divergences(self.fields, x, inputs)
-        return (divergences[..., None] * self.fields(x, inputs)).sum(1) / 2
+        fields = self.fields(x, inputs)
+        return (self._divergences(self.fields, x, inputs, fields)[..., None] * fields).sum(1) / 2
 
     def ito_drift(self, x: Tensor, inputs: Inputs) -> Tensor:
         if self._additive is not None:

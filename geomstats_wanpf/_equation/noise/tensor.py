@@ -106,7 +106,7 @@ class TensorNoise(FieldNoise):
         """Return (1/2) sum_jk P_jk d_k T_ji, which needs no root."""
         if self._additive is not None:
             return torch.zeros_like(x)
-        return self._divergences(self.tensor, x, inputs) / 2
+        return self._divergences(self.tensor, x, inputs, self.tensor(x, inputs)) / 2
 
     @torch.no_grad()
     def check(self, x: Tensor, inputs: Inputs) -> None:

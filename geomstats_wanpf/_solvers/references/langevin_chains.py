@@ -113,7 +113,7 @@ class LangevinChains:
 
     def _review(self, x: Tensor) -> None:
         loose, tight = self.tolerances
-        tolerance = loose / (1 + (loose / tight - 1) * self._unexplained) / self._effort**2
+        tolerance = loose / (1 + (loose / tight - 1) * self._unexplained) / self._effort
         control = StepControl(self._equation, tolerance, len(x), self._random)
         self._step = control.steady_step(x, self._conditions, self._step or None)
         self._next_review = self.review_growth * self._n_steps + control.window

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -186,6 +187,25 @@ class TransientPaths(Reference):
         return equation.box.axes[0].to_unit(self._tensor([s[0] for s in switches])).tolist()
 
 
+def _moments(points: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The means and deviations (S, 2 N) at each time, and the scale of a misfit in them."""
+    moments = torch.stack([torch.cat([x.mean(0), x.std(0)]) for x in points])
+    return moments, torch.stack([x.std(0).max() for x in points])[:, None]
+
+
+def _deciles(
+    points: list[Tensor], *, n_points: int = 4096, n_coordinates: int = 3
+) -> tuple[Tensor, Tensor]:
+    """The same for the outer deciles, whose misfit counts by the mass that it moves."""
+    x = torch.stack([x[:n_points, :n_coordinates].T for x in points]).cpu().numpy()
+    ranks = (x.shape[2] * np.array([0.05, 0.1, 0.15, 0.85, 0.9, 0.95])).astype(int)
+    low, middle, high = (
+        torch.tensor(np.sort(x)[..., ranks]).to(points[0]).unflatten(2, (2, 3)).unbind(3)
+    )
+    # A tenth of the mass lies between low and high, and the indicator has the deviation 0.3.
+    return middle.flatten(1), 3 * (high - low).flatten(1)
+
+
 def _thinning(
     line: list[Node],
     kinks: list[float],
@@ -194,22 +214,24 @@ def _thinning(
     spacings: tuple[int, ...] = (6, 4, 3, 2),
     n_coordinates: int = 16,
     allowed_growth: float = 1.5,
-    harmless_misfit: float = 0.003,
+    harmless_misfits: tuple[float, float] = (0.003, 0.015),
 ) -> int:
-    """The widest of the ``spacings`` of times whose spline still follows the first two moments.
+    """The widest of the ``spacings`` of times whose spline still follows moments and deciles.
 
-    Its misfit, in deviations, may be ``allowed_growth`` times that with all of the times.
+    Its misfit in each, in deviations, may be ``allowed_growth`` times that with all of the times.
     """
     unit = torch.stack([node.unit[:1] for node in line[1:]])
     points = [node.particles.x[:, :n_coordinates] for node in line[1:]]
-    moments = torch.stack([torch.cat([x.mean(0), x.std(0)]) for x in points])
-    spread = torch.stack([x.std(0).max() for x in points])[:, None].clamp(min=1e-12)
+    curves = [_moments(points), _deciles(points)]
 
-    def misfit(spacing: int) -> float:
+    def misfits(spacing: int) -> Tensor:
         spline = Spline([len(unit) // spacing // 2], kinks)
-        residuals = (spline.dense(unit) @ spline.fit(unit, moments) - moments) / spread
-        return float((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
+        found = []
+        for values, scales in curves:
+            residuals = (spline.dense(unit) @ spline.fit(unit, values) - values) / (scales + 1e-12)
+            found.append((residuals.square().sum(0) / (len(unit) - spline.size)).sqrt().max())
+        return torch.stack(found)
 
-    allowed = max(allowed_growth * misfit(1), harmless_misfit)
+    allowed = (allowed_growth * misfits(1)).maximum(unit.new_tensor(harmless_misfits))
     possible = [s for s in spacings if len(unit) >= min(fewest, len(unit) // 2) * s]
-    return next((spacing for spacing in possible if misfit(spacing) <= allowed), 1)
+    return next((spacing for spacing in possible if (misfits(spacing) <= allowed).all()), 1)

@@ -17,7 +17,7 @@ from geomstats_wanpf._weak_form.test_functions.bonds import Bonds
 from geomstats_wanpf._weak_form.test_functions.fourier import Fourier
 from geomstats_wanpf._weak_form.test_functions.frame import Frame, select
 from geomstats_wanpf._weak_form.test_functions.harmonics import Harmonics
-from geomstats_wanpf._weak_form.test_functions.ridges import Polynomials, Waves
+from geomstats_wanpf._weak_form.test_functions.ridges import Polynomials, Steps, Waves
 
 
 class FunctionSet(Protocol):
@@ -159,6 +159,11 @@ class Basis:
         frame.dtype = torch.float64
         waves = Waves.draw(frame, count, random, max_spread=max_spread)
         return cls(frame, [waves, Polynomials.of(frame)])
+
+    def with_steps(self, points: list[Tensor]) -> Basis:
+        """Add any `Steps` that the points of each law call for."""
+        steps = Steps.of(self.frame, points)
+        return Basis(self.frame, [*self.parts, steps]) if steps.offsets.numel() else self
 
     def select(self, index: Tensor | slice) -> Basis:
         """Keep some of the S laws."""

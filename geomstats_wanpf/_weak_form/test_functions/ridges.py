@@ -1,4 +1,4 @@
-"""Ridge functions, which depend on one projection u = w . (x - mean): waves and polynomials.
+"""Ridge functions, which depend on one projection u = w . (x - mean): waves, polynomials, steps.
 
 With the diffusion tensor T and the Ito drift v of the coordinates, the chain rule gives
 
@@ -98,3 +98,48 @@ class Polynomials:
             operator.spread(self.squared), u, velocity @ self.squared.mT, value=2
         )
         return values, torch.cat([velocity @ self.linear.mT, of_squares], -1)
+
+
+@dataclass
+class Steps:
+    """The smooth steps tanh(w . (x - mean) + offset), at quantiles that lie too close for waves.
+
+    They resolve a narrow core within wide tails, and a density that soars at an edge.
+    """
+
+    #: The levels of the quantiles. Each inner one may have a step, as wide as the gaps beside it.
+    levels: ClassVar[tuple[float, ...]] = (0.01, 0.05, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.95, 0.99)
+    #: The leading axes of the frame that are looked along.
+    n_axes: ClassVar[int] = 4
+    #: A step is used if, in some law, it is narrower than this many deviations. None is made
+    #: narrower than the second.
+    widths: ClassVar[tuple[float, float]] = (0.08, 1e-3)
+
+    #: (S, 1, N)
+    mean: Tensor
+    #: (S, K, N)
+    directions: Tensor
+    #: (S, 1, K)
+    offsets: Tensor
+
+    @classmethod
+    def of(cls, frame: Frame, points: list[Tensor]) -> Steps:
+        axes = frame.axes[:, : cls.n_axes]
+        laws = zip(points, frame.mean, axes, strict=True)
+        levels = axes.new_tensor(cls.levels)
+        quantiles = torch.stack([((x - m) @ w.T).quantile(levels, dim=0) for x, m, w in laws])
+        widths = ((quantiles[:, 2:] - quantiles[:, :-2]) / 2).clamp(min=cls.widths[1])
+        is_narrow = (widths < cls.widths[0]) & axes.any(2)[:, None]
+        level, axis = is_narrow.any(0).nonzero().T
+        widths = widths[:, level, axis]
+        offsets = -quantiles[:, level + 1, axis] / widths
+        directions = axes[:, axis] / widths[..., None]
+        return cls(frame.mean, directions.to(frame.dtype), offsets[:, None].to(frame.dtype))
+
+    def __call__(self, x: Tensor, operator: Operator | None) -> tuple[Tensor, Tensor | None]:
+        w = self.directions
+        values = torch.baddbmm(self.offsets, (x - self.mean).to(w.dtype), w.mT).tanh()
+        if operator is None:
+            return values, None
+        rates = operator.velocity.to(w.dtype) @ w.mT - values * operator.spread(w)
+        return values, (1 - values.square()) * rates
