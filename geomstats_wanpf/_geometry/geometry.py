@@ -158,6 +158,14 @@ class Geometry:
         own = self.coordinates
         return own.piece.margins(own.unplaced(x)) if own else x[..., :0]
 
+    @torch.enable_grad()
+    def margin_gradients(self, x: Tensor) -> Tensor:
+        """The gradients (n, F, N) of the `margins`."""
+        y = x.detach().requires_grad_()
+        columns = self.margins(y).unbind(1)
+        slopes = [torch.autograd.grad(g.sum(), y, retain_graph=True)[0] for g in columns]
+        return torch.stack(slopes, 1) if slopes else x[:, None][:, :0]
+
     def log_measure(self, x: Tensor) -> Tensor:
         """The log density (n,) of the users' measure against the inner volume."""
         return self.coordinates.log_measure(x) if self.coordinates else x.new_zeros(len(x))

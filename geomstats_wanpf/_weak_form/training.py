@@ -63,7 +63,9 @@ class Trainer:
         )
         # Density ratios see every scale by themselves. Jumps act on harmonics alone.
         needs_steps = self.target.references is not None and not self.equation.noise.has_jumps
-        return basis.with_steps(self.target.points) if needs_steps else basis
+        return (
+            basis.with_steps(self.equation.geometry, self.target.points) if needs_steps else basis
+        )
 
     def train(
         self, mixture: Mixture, on_step: Callable[[Mixture], None], *, budget_share: float

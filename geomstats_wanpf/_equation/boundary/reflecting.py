@@ -93,16 +93,13 @@ class ReflectingBoundary(Boundary):
         return torch.cat([margins, -self.wall(x, conditions)[:, None]], 1)
 
     def _faces(self, noise: Noise, x: Tensor, inputs: Inputs) -> _Faces:
-        with torch.enable_grad():
-            y = x.detach().requires_grad_()
-            columns = list(self._geometry.margins(y).unbind(1))
-            slopes = [torch.autograd.grad(g.sum(), y, retain_graph=True)[0] for g in columns]
+        margins = self._geometry.margins(x)
+        gradients = self._geometry.margin_gradients(x)
         if self.wall is not None:
             level, slope = self.wall.with_slope(x, inputs.conditions)
-            columns.append(-level)
-            slopes.append(-slope)
-        margins = torch.stack(columns, 1).detach()
-        return _Faces(margins, torch.stack(slopes, 1), noise.fields(x, inputs))
+            margins = torch.cat([margins, -level[:, None]], 1)
+            gradients = torch.cat([gradients, -slope[:, None]], 1)
+        return _Faces(margins, gradients, noise.fields(x, inputs))
 
     @torch.no_grad()
     def examine(self, equation: Equation, x: Tensor, conditions: Tensor) -> None:

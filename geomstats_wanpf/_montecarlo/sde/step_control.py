@@ -57,7 +57,7 @@ class StepControl:
     #: Where paths part, as at a barrier, the bias of the whole schedule is lost in noise. Past this
     #: multiple of the tolerance in that noise, all steps are shortened, down to a share.
     vouching_noise: float = 2.4
-    most_caution: float = 1 / 3
+    most_caution: float = 1 / 2
     #: The rejections in a row after which an exception passes, or an error is borne.
     max_rejections: int = 12
     #: The schedules that are tried, each with a tighter tolerance than the one before.

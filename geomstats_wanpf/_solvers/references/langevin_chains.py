@@ -247,7 +247,8 @@ class LangevinChains:
         if self._wells is None:
             needed = self._unexplained * self.redundancy / goal**2
             n_points = effort * max(self.min_recording * n_snapshots, needed)
-            n_paths = min(n_paths, max(self._n_paths, round(n_points / n_snapshots) + n_batches))
+            # A step has a high fixed cost, so many paths with two snapshots each are quickest.
+            n_paths = min(n_paths, max(self._n_paths, round(n_points / 2) + n_batches))
             n_snapshots = min(n_snapshots, math.ceil(n_points / n_paths))
         # The snapshots take half of this. The rest is for the control variates.
         affordable = self._equation.budget.affordable(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -193,11 +194,9 @@ def _moments(points: list[Tensor]) -> tuple[Tensor, Tensor]:
     return moments, torch.stack([x.std(0).max() for x in points])[:, None]
 
 
-def _deciles(
-    points: list[Tensor], *, n_points: int = 4096, n_coordinates: int = 3
-) -> tuple[Tensor, Tensor]:
+def _deciles(points: list[Tensor], *, n_coordinates: int = 3) -> tuple[Tensor, Tensor]:
     """The same for the outer deciles, whose misfit counts by the mass that it moves."""
-    x = torch.stack([x[:n_points, :n_coordinates].T for x in points]).cpu().numpy()
+    x = torch.stack([x[:, :n_coordinates].T for x in points]).cpu().numpy()
     ranks = (x.shape[2] * np.array([0.05, 0.1, 0.15, 0.85, 0.9, 0.95])).astype(int)
     low, middle, high = (
         torch.tensor(np.sort(x)[..., ranks]).to(points[0]).unflatten(2, (2, 3)).unbind(3)
@@ -214,7 +213,7 @@ def _thinning(
     spacings: tuple[int, ...] = (6, 4, 3, 2),
     n_coordinates: int = 16,
     allowed_growth: float = 1.5,
-    harmless_misfits: tuple[float, float] = (0.003, 0.015),
+    harmless_misfits: tuple[float, float] = (0.003, 0.03),
 ) -> int:
     """The widest of the ``spacings`` of times whose spline still follows moments and deciles.
 
@@ -222,7 +221,10 @@ def _thinning(
     """
     unit = torch.stack([node.unit[:1] for node in line[1:]])
     points = [node.particles.x[:, :n_coordinates] for node in line[1:]]
-    curves = [_moments(points), _deciles(points)]
+    deciles, gaps = _deciles(points)
+    # At first a law is narrow, and its deciles are lost in the spline's own error.
+    is_early = unit**2 < TransientPaths.earliest_share
+    curves = [_moments(points), (deciles, gaps.masked_fill(is_early, math.inf))]
 
     def misfits(spacing: int) -> Tensor:
         spline = Spline([len(unit) // spacing // 2], kinks)

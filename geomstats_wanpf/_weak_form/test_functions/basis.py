@@ -160,9 +160,12 @@ class Basis:
         waves = Waves.draw(frame, count, random, max_spread=max_spread)
         return cls(frame, [waves, Polynomials.of(frame)])
 
-    def with_steps(self, points: list[Tensor]) -> Basis:
+    def with_steps(self, geometry: Geometry, points: list[Tensor]) -> Basis:
         """Add any `Steps` that the points of each law call for."""
-        steps = Steps.of(self.frame, points)
+        normals = points[0][:0]
+        if geometry.reflects:
+            normals = geometry.margin_gradients(points[-1][:1])[0]
+        steps = Steps.of(self.frame, points, normals)
         return Basis(self.frame, [*self.parts, steps]) if steps.offsets.numel() else self
 
     def select(self, index: Tensor | slice) -> Basis:

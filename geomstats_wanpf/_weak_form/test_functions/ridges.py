@@ -109,7 +109,7 @@ class Steps:
 
     #: The levels of the quantiles. Each inner one may have a step, as wide as the gaps beside it.
     levels: ClassVar[tuple[float, ...]] = (0.01, 0.05, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.95, 0.99)
-    #: The leading axes of the frame that are looked along.
+    #: The most directions that are looked along.
     n_axes: ClassVar[int] = 4
     #: A step is used if, in some law, it is narrower than this many deviations. None is made
     #: narrower than the second.
@@ -123,8 +123,11 @@ class Steps:
     offsets: Tensor
 
     @classmethod
-    def of(cls, frame: Frame, points: list[Tensor]) -> Steps:
-        axes = frame.axes[:, : cls.n_axes]
+    def of(cls, frame: Frame, points: list[Tensor], normals: Tensor) -> Steps:
+        """They lie along the ``normals`` (F, N) of a boundary's faces, and the frame's axes."""
+        variances = torch.stack([((x - x.mean(0)) @ normals.T).square().mean(0) for x in points])
+        across = normals * variances.rsqrt()[..., None]
+        axes = torch.cat([across.nan_to_num(0.0, 0.0, 0.0), frame.axes], 1)[:, : cls.n_axes]
         laws = zip(points, frame.mean, axes, strict=True)
         levels = axes.new_tensor(cls.levels)
         quantiles = torch.stack([((x - m) @ w.T).quantile(levels, dim=0) for x, m, w in laws])
