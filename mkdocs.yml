@@ -18,6 +18,7 @@ nav:
   - How-to guides:
       - Spaces: spaces.md
       - Functions and operators: equations.md
+      - From your equation to ours: printed.md
       - Densities and exact draws: densities.md
       - Lattices and particles: coupled.md
       - Mean fields and rates: mean_fields.md

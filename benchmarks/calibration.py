@@ -8,12 +8,14 @@ import json
 import secrets
 import warnings
 from dataclasses import asdict, dataclass
+from functools import partial
 
 import numpy as np
 import torch
 
 from geomstats_wanpf import ConvergenceWarning
 
+from .random_equations import EQUATIONS
 from .random_problems import KINDS, random_problem
 from .tools import fit, header, in_processes, row
 
@@ -32,8 +34,8 @@ class Outcome:
     scores: list
 
 
-def outcome(seed, kind=None):
-    problem = random_problem(seed, kind)
+def outcome(seed, kind=None, kinds=KINDS):
+    problem = random_problem(seed, kind, kinds)
     try:
         sampler, seconds = fit(problem, seed)
     except (ValueError, RuntimeError) as refusal:  # It counts as wrong, but not as silent.
@@ -77,18 +79,20 @@ def main():
     parser.add_argument("--count", type=int, default=512)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--log", help="a file that gets a line of JSON for each problem")
+    parser.add_argument("--equations", action="store_true", help="noise and walls as printed")
     options = parser.parse_args()
+    kinds = EQUATIONS if options.equations else KINDS
     seeds = range(options.first, options.first + options.count)
     print(f"Seeds {seeds[0]} to {seeds[-1]}")
     outcomes = []
-    for found in in_processes(outcome, seeds, options.jobs, fresh=False):
+    for found in in_processes(partial(outcome, kinds=kinds), seeds, options.jobs, fresh=False):
         outcomes.append(found)
         if options.log:
             with open(options.log, "a") as log:
                 print(json.dumps(asdict(found)), file=log)
     counts = ["Right, with no warning", "Right, but warned", f"Above {WRONG}", "of them silent"]
     header("Kind", "Fits", *counts, "Intervals that cover", "Median fit, s")
-    for kind in KINDS:
+    for kind in kinds:
         if own := [found for found in outcomes if found.kind == kind]:
             row(kind, *summary(own))
     row("all", *summary(outcomes))

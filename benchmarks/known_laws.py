@@ -71,6 +71,23 @@ class Student:
         return torch.stack([1 / (1 + (x * x).sum(1) / self.nu), x[:, 0].tanh()], 1)
 
 
+class WithVelocities:
+    """Points of a law on R^dim, followed by independent standard normal velocities."""
+
+    def __init__(self, positions, dim):
+        self.positions, self.dim = positions, dim
+        self.pivot_means = np.append(positions.pivot_means, np.exp(-0.5))
+
+    def log_prob(self, z):
+        return self.positions.log_prob(z[:, : self.dim]) + _log_normal(z[:, self.dim :])
+
+    def draw(self, n, rng):
+        return np.column_stack([self.positions.draw(n, rng), rng.normal(size=(n, self.dim))])
+
+    def pivots(self, z):
+        return torch.cat([self.positions.pivots(z[:, : self.dim]), z[:, -1:].cos()], 1)
+
+
 class Mapped:
     """The image of a ``base`` law. `inverse` returns the base's point z, and log |dz/dx|."""
 

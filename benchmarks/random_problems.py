@@ -211,6 +211,13 @@ def tethered(rng):
     return by_density(rng, ProductManifold([Hypersphere(2), Euclidean(3)]), law)
 
 
+@torch.enable_grad()
+def score(law, x):
+    """The gradient of the law's log density."""
+    y = x.detach().requires_grad_()
+    return torch.autograd.grad(law.log_prob(y).sum(), y)[0]
+
+
 def driven(space, law, sigma, turn):
     """The drift sigma^2 (g + turn(x, g)) / 2, for the gradient g of the log density.
 
@@ -219,9 +226,7 @@ def driven(space, law, sigma, turn):
     """
 
     def drift(x):
-        with torch.enable_grad():
-            y = x.detach().requires_grad_()
-            (slope,) = torch.autograd.grad(law.log_prob(y).sum(), y)
+        slope = score(law, x)
         return sigma**2 / 2 * (slope + turn(x, slope))
 
     return RandomProblem(space, {"drift": drift, "sigma": sigma}, law)
@@ -282,7 +287,7 @@ KINDS = {
 }
 
 
-def random_problem(seed, kind=None):
+def random_problem(seed, kind=None, kinds=KINDS):
     """By default, consecutive seeds take the kinds in turn."""
-    kind = kind or list(KINDS)[seed % len(KINDS)]
-    return replace(KINDS[kind](np.random.default_rng(seed)), kind=kind)
+    kind = kind or list(kinds)[seed % len(kinds)]
+    return replace(kinds[kind](np.random.default_rng(seed)), kind=kind)

@@ -14,6 +14,7 @@ LIMITS = {
     "hierarchical_regression": 0.006,
     "inverse_shear": 3,
     "karate": 0.02,
+    "kramers": 0.003,
     "lattice_energy": 0.005,
     "maier_saupe": 0.01,
     "mean_correlation": 0.004,
@@ -27,9 +28,11 @@ LIMITS = {
     "rods_in_shear": 1e-4,
     "rotation_posterior": 0.005,
     "shear_start_up": 0.005,
+    "spin_torque": 0.002,
+    "trapped_swimmer": 0.02,
     "tumbling_rods": 0.003,
 }
-SMALLER = {"karate": [6], "nanomagnet": [3], "tumbling_rods": [(2,), 1.0]}
+SMALLER = {"karate": [6], "nanomagnet": [3], "spin_torque": [1e-9], "tumbling_rods": [(2,), 1.0]}
 
 
 @pytest.mark.parametrize(

@@ -185,7 +185,9 @@ def ends(space, **arguments):
 def test_boundaries_reflect():
     x = ends(PositiveReals(), initial=[0.3])[:, 0]
     assert stats.kstest(x, stats.foldnorm(0.3).cdf).statistic < 0.012
-    x = ends(CategoricalDistributions(2), initial=[1, 0, 0], times=2.0, n_paths=5000)
+    x = ends(
+        CategoricalDistributions(2), initial=[1, 0, 0], times=2.0, n_paths=5000, tolerance=0.03
+    )
     assert x.min() >= 0 and stats.kstest(x[:, 0], stats.beta(1, 2).cdf).statistic < 0.03
     sampler = quick_fit(PositiveReals(), initial=[0.3], end_time=1)
     x = sampler.sample(20_000, t=1)[:, 0]

@@ -8,7 +8,10 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.product_manifold import ProductManifold
 from scipy import stats
 
+from benchmarks.printed_problems import square_root
 from geomstats_wanpf import WANPFSampler, load, simulate
+
+from .helpers import NORTH, S2, assert_follows, sampler_for
 
 N_PATHS = 20_000
 
@@ -72,3 +75,101 @@ def test_a_steady_law_with_constant_noise_is_right_and_its_file_holds_that_noise
     loaded = load(tmp_path / "oscillator", drift=oscillator)
     assert np.asarray(loaded.noise).tolist() == [[0], [2]]
     assert np.cov(np.asarray(loaded.sample(50_000)).T) == pytest.approx(2 * np.eye(2), abs=0.06)
+
+
+def test_a_wall_that_moves_carries_the_paths_ahead_of_it():
+    """Seen from the wall, this is a drift of -1 against it."""
+    ends = ends_of(Euclidean(1), [0.5], 6.0, reflecting=lambda x, t: t - x[:, 0])
+    assert stats.kstest(ends[:, 0] - 6, stats.expon(scale=0.5).cdf).statistic < 0.015
+
+
+def test_a_flow_is_cut_at_a_wall_and_its_file_needs_that_wall(tmp_path):
+    equation = {"drift": lambda x: -x / 2, "reflecting": lambda x: 5 - x[:, 0]}
+    sampler = sampler_for(Euclidean(1), **equation).fit()
+    law = stats.truncnorm(5, np.inf)
+    draws = np.asarray(sampler.sample(50_000, random_state=0))
+    assert draws.min() >= 5 and stats.kstest(draws[:, 0], law.cdf).statistic < 0.015
+    points = np.array([4.9, 5.02, 5.3])
+    assert sampler.log_prob(points[:, None]) == pytest.approx(law.logpdf(points), abs=0.1)
+    sampler.save(tmp_path / "law")
+    loaded = load(tmp_path / "law", **equation)
+    assert np.array_equal(loaded.sample(50_000, random_state=0), draws)
+    with pytest.raises(ValueError, match="needs your drift and reflecting"):
+        load(tmp_path / "law").sample()
+
+
+def test_a_wall_beside_a_potential_gives_a_truncated_gibbs_law():
+    sampler = sampler_for(S2, reflecting=lambda x: -x[:, 2], log_density=lambda x: x[:, 2]).fit()
+    assert sampler.log_normalizer_ == pytest.approx(np.log(2 * np.pi * (np.e - 1)), abs=0.01)
+    assert sampler.sample(5000)[:, 2].min() >= 0
+    assert sampler.log_prob([0, 0.6, -0.8]) == -np.inf
+
+
+def test_a_density_that_soars_at_the_edge(tmp_path):
+    problem = square_root(0.3)
+    sampler = sampler_for(problem.space, **problem.arguments).fit()
+    assert_follows(problem, sampler, limit=0.012, distance=0.02)
+    points = np.array([[1e-3], [0.01], [0.1]])
+    exact = stats.gamma(4 / 9, scale=0.09).logpdf(points[:, 0])
+    sampler.save(tmp_path / "law")
+    assert load(tmp_path / "law").log_prob(points) == pytest.approx(exact, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("space", "equation"),
+    [
+        (Euclidean(2), {"drift": lambda x: -x, "noise": [[1], [0]]}),
+        (Euclidean(2), {"drift": lambda x: -x, "noise": [[1], [1]], "initial": [0, 1]}),
+        (
+            S2,
+            {
+                "noise": lambda x: torch.stack([-x[:, 1], x[:, 0], 0 * x[:, 0]], 1)[..., None],
+                "calculus": "stratonovich",
+            },
+        ),
+    ],
+)
+def test_noise_that_leaves_a_direction_unreached_is_named(space, equation):
+    in_time = {"end_time": 1.0} if "initial" in equation else {}
+    with pytest.raises(ValueError, match="does not reach 1 of the space's 2 directions"):
+        sampler_for(space, **equation, **in_time).fit()
+
+
+def test_noise_on_the_velocity_alone_in_time():
+    def drift(x):
+        return x.flip(1) * x.new_tensor([1, 0])
+
+    sampler = sampler_for(
+        Euclidean(2), drift=drift, noise=[[0], [1]], initial=[0, 0], end_time=2.0
+    ).fit()
+    for t in (0.2, 2.0):
+        exact = np.array([[t**3 / 3, t**2 / 2], [t**2 / 2, t]])
+        assert np.cov(np.asarray(sampler.sample(100_000, t=t)).T) == pytest.approx(exact, rel=0.03)
+
+
+def test_a_fast_rotation_costs_no_more_steps_and_keeps_its_phase():
+    counts = []
+    for speed in (30, 3000):
+        calls = []
+
+        def drift(x, speed=speed, calls=calls):
+            calls.append(len(x))
+            return speed * torch.stack([-x[:, 1], x[:, 0], 0 * x[:, 0]], 1)
+
+        ends = ends_of(S2, [1, 0, 0], 0.5, drift=drift)
+        exact = np.exp(-0.5) * np.array([np.cos(speed / 2), np.sin(speed / 2), 0])
+        assert ends.mean(0) == pytest.approx(exact, abs=0.015)
+        counts.append(sum(calls))
+    assert counts[1] < 2 * counts[0]
+
+
+def test_a_few_starts_where_the_drift_is_stiff_do_not_blow_up():
+    starts = np.zeros((N_PATHS, 1))
+    starts[:3] = 8.0
+    ends = ends_of(Euclidean(1), starts, 2.0, drift=lambda x: -(x**3))
+    assert np.abs(ends).max() < 3
+
+
+def test_workers_change_no_path():
+    alone, shared = (ends_of(S2, NORTH, 0.5, drift=torch.sin, n_jobs=n) for n in (1, 2))
+    assert np.array_equal(alone, shared)

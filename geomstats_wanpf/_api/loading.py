@@ -93,9 +93,9 @@ def _sampler_of(state: State, given: dict[str, Any], **others: Any) -> Any:
         sampler = WANPFSampler(**arguments)
     if not state.missing_from_equation:
         _restore_equation(state, arguments)
+    state.arguments = sampler.get_params(deep=False)
     if has_wall and state.not_gibbs_because:
         _restore_region(state)
-    state.arguments = sampler.get_params(deep=False)
     sampler._state = state
     return sampler
 

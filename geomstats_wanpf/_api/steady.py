@@ -83,7 +83,8 @@ class WANPFSampler(Sampler):
         Show a progress bar in `fit`, and after a second in draws, means, densities and `save`. By
         default, only on a terminal or in a notebook.
     n_jobs : int, optional
-        Workers that share the paths, and the calls of your functions, as in joblib. It changes no result.
+        Workers that share the paths, or the calls of your functions, as in joblib. It changes no
+        result.
 
     Examples
     --------

@@ -15,7 +15,6 @@ from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random, SobolNormals
 
-
 Self = TypeVar("Self", bound="Flow")
 #: Says which points (n, N) lie on the open side of a wall, at places (1 or n, C) in the unit box.
 Region = Callable[[Tensor, Tensor], Tensor]

@@ -55,7 +55,7 @@ class SmoothDensity:
     #: (B, K). The polynomial is the log density against the user's measure.
     coefficients: Tensor
     reach: float
-    #: In time, it takes over from the flow between this place in the unit box and the `hand_over` later.
+    #: In time, it begins to take over from the flow at this place in the unit box.
     earliest: float = 0.0
 
     def polynomial(self, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

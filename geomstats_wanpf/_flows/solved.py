@@ -63,7 +63,7 @@ class SolvedFlow(Flow):
         return self.mixture.weights(unit)
 
     def draw(self, n: int, unit: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        points = []
+        points: list[Tensor] = []
         components = []
         n_lacking = n
         while not points or n_lacking > 0:

@@ -33,8 +33,9 @@ class ReferenceSolver(Solver):
     """
 
     retry = Retry()
-    #: Above this error, a single steady law is fitted again, although it would pass.
-    worth_retrying: float = 0.02
+    #: Above these errors, a single steady law is fitted again, although it would pass: the first,
+    #: if it is also twice the check's own noise, and the second in any case.
+    worth_retrying: tuple[float, float] = (0.01, 0.02)
     #: Under a cap on evaluations: the share of what is left for the particles, ...
     reference_share: float = 0.5
     #: ... and then for training. The rest is for the check.
@@ -67,7 +68,7 @@ class ReferenceSolver(Solver):
         mixture = kept.within(self.equation.region) if kept else self._untrained(training_set)
         first = self._trained(reference, training_set, mixture, effort)
 
-        enough = ERROR_LIMIT if len(self.equation.box) else self._enough_for(training_set)
+        enough = ERROR_LIMIT if len(self.equation.box) else self._enough_for(training_set, first)
         is_good = first.report.converged and first.report.error <= enough
         # A second set of particles would meet the same trouble.
         has_trouble = any(node.particles.trouble for node in training_set.nodes)
@@ -82,11 +83,12 @@ class ReferenceSolver(Solver):
         second = self._trained(reference, training_set, mixture, effort)
         return min(second, first, key=lambda solution: solution.rank)
 
-    def _enough_for(self, training_set: TrainingSet) -> float:
+    def _enough_for(self, training_set: TrainingSet, first: Solution) -> float:
         """The error at which one law is left. Against a solved density, none of it is noise."""
-        if training_set.log_law is not None:
-            return min(self.worth_retrying, self.context.training.tolerance / 2)
-        return self.worth_retrying
+        least, most = self.worth_retrying
+        if training_set.log_law is not None and first.unsolved_mixture:
+            return min(most, self.context.training.tolerance / 2)
+        return min(most, max(least, 2 * first.report.resolution))
 
     @property
     def first_effort(self) -> float:

@@ -20,24 +20,16 @@ def reflected_margin(start: Tensor, free_end: Tensor, variance: Tensor, random: 
     return free_end - lowest.clamp(max=0)
 
 
-def square_root_margin(
-    start: Tensor,
-    mean: Tensor,
-    variance: Tensor,
-    decay: Tensor,
-    normal: Tensor,
-    random: Random,
-    *,
-    floor: float = 1e-9,
-) -> Tensor:
-    """The end of dg = (a - k g) dt + sqrt(b g) dW, where ``decay`` is k h.
+def square_root_margin(laws: Tensor, random: Random, *, floor: float = 1e-9) -> Tensor:
+    """The end of dg = (a - k g) dt + sqrt(b g) dW after a time h.
 
-    Euler's step would have this ``mean`` and ``variance``. The true end is c = b (1 - exp(-k h)) /
-    4 k times a noncentral chi-square, with 4 a / b degrees of freedom and the noncentrality
-    m = g exp(-k h) / c (Cox, Ingersoll and Ross 1985). That is a central one, plus (Z + sqrt(r))^2
-    + Z'^2 if r = m + 2 log U is positive. Z is the step's own ``normal``. The result is at least
-    ``floor`` times c, so that rounding cannot carry it across.
+    The rows of ``laws`` are g, the mean and the variance of Euler's step, k h, and the step's own
+    normal number Z. The true end is c = b (1 - exp(-k h)) / 4 k times a noncentral chi-square, with
+    4 a / b degrees of freedom and the noncentrality m = g exp(-k h) / c (Cox, Ingersoll and Ross
+    1985). That is a central one, plus (Z + sqrt(r))^2 + Z'^2 if r = m + 2 log U is positive. The
+    result is at least ``floor`` times c, so that rounding cannot carry it across.
     """
+    start, mean, variance, decay, normal = laws
     shrinkage = (-(-decay).expm1() / decay).nan_to_num(1.0)
     scale = variance * shrinkage / (4 * start)
     inflow = (mean - start + decay * start) * shrinkage

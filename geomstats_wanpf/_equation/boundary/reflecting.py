@@ -245,7 +245,7 @@ class ReflectingBoundary(Boundary):
             means = (free + self._margins(retract(centre - kick), end)) / 2
             levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
             laws = torch.stack([margins, means, variances, decays, levels])[:, vanishes]
-            targets[vanishes] = square_root_margin(*laws, random=random)
+            targets[vanishes] = square_root_margin(laws, random)
         pushes = torch.where(near, targets - free, 0.0)
         is_pushed = pushes != 0
         # In a corner, the push from one face moves the margins of the others too.

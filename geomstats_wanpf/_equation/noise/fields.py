@@ -123,7 +123,7 @@ class FieldNoise(Noise):
     def _divergences(
         self, function: Coefficient, x: Tensor, inputs: Inputs, here: Tensor
     ) -> Tensor:
-        """The divergence (n, k), for the inner volume, of each row of a function that is ``here``."""
+        """The inner divergence (n, k) of each row of a function, whose values are ``here``."""
         size = x.shape[1]
         parts = []
         for rows in row_slices(len(x), max(1, MEDIUM_CHUNK // size**3)):

@@ -49,6 +49,8 @@ class Integrator:
         self._increments = increments
         self._geometry = equation.geometry
         self._mean_field = equation.mean_field if equation.box.has_time else None
+        #: The angles through which a fast rotation has turned the paths, at the latest times.
+        self._angles: list[Tensor] = []
         self._reads_time = TIME in equation.declared or self._mean_field is not None
 
     def at(self, conditions: Tensor, time: float) -> Tensor:
@@ -110,11 +112,18 @@ class Integrator:
             return slow
 
         step = RungeKutta.along(slow_velocity, self._geometry, x, h)
-        angles = [step.integral(speeds, share, start=x.new_zeros(())) for share in shares]
-        return [
-            rotation.turned(step.after(share), angle)
-            for share, angle in zip(shares, angles, strict=True)
-        ]
+        self._angles = [step.integral(speeds, share, start=self._angles[-1]) for share in shares]
+        return [step.after(share) for share in shares]
+
+    def _turned(self, x: Tensor) -> Tensor:
+        """Apply any fast rotation, up to the first of the times of the last `_drifted`.
+
+        Paths follow the slow drift, so that long and short steps meet their noise in one frame.
+        """
+        rotation = self.equation.rotation
+        if rotation is None or self.equation.omits_rotation:
+            return x
+        return rotation.turned(x, self._angles[0])
 
     def _redo(
         self,
@@ -138,6 +147,7 @@ class Integrator:
     def _ends_of_runs(self, x: Tensor, conditions: Tensor, runs: list[Run]) -> Iterator[Tensor]:
         """The drift goes on from one run into the next, unless the equation switches there."""
         time = runs[0].start
+        self._angles = [x.new_zeros(())]
         x_at_kick = None
         for run, following in itertools.zip_longest(runs, runs[1:]):
             for kick_time in run.kick_times():
@@ -150,11 +160,11 @@ class Integrator:
             if following is not None and following.start == run.stop:
                 times = [run.stop, following.kick_times()[0]]
                 end, x_at_kick = self._drifted(x, conditions, time, times)
-                yield end
+                yield self._turned(end)
             else:
                 (x,) = self._drifted(x, conditions, time, [run.stop])
                 time = following.start if following else run.stop
-                yield x
+                yield self._turned(x)
 
     def _step_within_boundary(
         self, x: Tensor, conditions: Tensor, start: float, stop: float

@@ -59,11 +59,11 @@ class ReachTest:
     n_paths: int = 4
     #: Paths are followed for so many steps in turn, until the noise has reached every direction.
     step_counts: tuple[int, ...] = (8, 64, 384)
-    tolerance: float = 0.01
+    tolerance: float = 0.003
     #: The size of the noise's changes, and the least share of the greatest response that counts.
     change: float = 1e-3
     least_response: float = 2e-5
-    #: Halved steps must leave this share of a response.
+    #: Halved steps may change a response by this factor at most.
     surviving_share: float = 0.6
     #: A response below this share of a coordinate's size is rounding.
     rounding: float = 1e-9
@@ -85,8 +85,10 @@ class ReachTest:
         fine, _ = self._responses(x, at, run, n_parts=2)
         scales = coarse.norm(dim=1, keepdim=True) + self.rounding * ends.abs() + 1e-300
         before, after = (torch.linalg.svdvals((r / scales).nan_to_num(0.0)) for r in (coarse, fine))
-        counts = (after > self.least_response) & (after > self.surviving_share * before)
-        return int(counts.sum(1).max())
+        is_stable = before.minimum(after) > self.surviving_share * before.maximum(after)
+        counts = (is_stable & (after > self.least_response)).sum(1)
+        # One path's leak may be stable by chance.
+        return int(counts.sort().values[-2])
 
     def _is_elliptic(self) -> bool:
         x, at = self.equation.trial

@@ -13,7 +13,7 @@ from geomstats_wanpf._context.budget import BudgetSpent
 from geomstats_wanpf._context.calling.failures import WorkerFailure
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._montecarlo.sde.schedule import Run, Schedule, Window
-from geomstats_wanpf._montecarlo.sde.step_doubling import Probes, StepDoubling, Trial
+from geomstats_wanpf._montecarlo.sde.step_doubling import Bias, Probes, StepDoubling, Trial
 from geomstats_wanpf._montecarlo.sde.time_dependence import TimeDependence, time_dependence
 from geomstats_wanpf._random import Random
 
@@ -213,6 +213,11 @@ class _March:
             return Run(time, stop, count)
         return Run(time, time + window * (stop - time) / count, window)
 
+    def _count(self, bias: Bias, run: Run) -> None:
+        """Before the first recorded time, a bias matters only if it lasts until then."""
+        if run.stop >= self._first_time:
+            self._bias = max(self._bias, bias.beyond_noise(self._control.total_errors))
+
     def _window(self, time: float, stop: float) -> tuple[Run, Trial]:
         """Shorten the step until a window from this ``time`` passes. The first may lengthen it."""
         control = self._control
@@ -240,7 +245,7 @@ class _March:
                 self._step = run.step * control.change_range[0]
             if trial and (trial.movement < control.least_movement or is_last):
                 self._step = run.step
-                self._bias = max(self._bias, trial.local.beyond_noise(control.total_errors))
+                self._count(trial.local, run)
                 return run, trial
             last_error = min(error, 1e300)
 
@@ -253,7 +258,7 @@ class _March:
                 run, trial = self._window(time, stop)
                 self._probes = trial.probes
                 if windows and trial.total is not None:
-                    self._bias = max(self._bias, trial.total.beyond_noise(control.total_errors))
+                    self._count(trial.total, run)
                     lasting = trial.total.noise.max() ** 2 - trial.local.noise.max() ** 2
                     parting = max(parting, float(lasting.clamp(min=0).sqrt()))
                 # Under a linear drift, a step h with no end correction has the bias

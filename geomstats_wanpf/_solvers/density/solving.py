@@ -179,7 +179,7 @@ class DensitySolver:
         parts: list[SiteResiduals],
         gain: float,
     ) -> SolvedLaw:
-        """If the residual fell by the share ``gain``, their gap is that share of the coarser's error."""
+        """The residual fell by the share ``gain``. Their gap is that share of the error."""
         table = density.coefficients
         other = torch.zeros_like(table)
         other[:, : len(coarser.polynomials)] = coarser.coefficients

@@ -73,8 +73,8 @@ def _follow_paths(
 ) -> None:
     """Give each coordinate the mean and the deviation of paths that have stopped spreading.
 
-    They start at the centre, and stop at any end time. Noise may reach a coordinate only through the drift, so its own
-    strength says nothing of that coordinate's scale.
+    They start at the centre, and stop at any end time. Noise may reach a coordinate only through
+    the drift, so its own strength says nothing of that coordinate's scale.
     """
     free = coordinates.free.to(equation.device)
     at = equation.trial[1][:1]

@@ -66,7 +66,3 @@ class LangevinSolver(ReferenceSolver):
         if not solution.report.converged:
             return None
         return replace(solution.with_density(law), reference_error=law.error)
-
-    def _enough_for(self, training_set: TrainingSet) -> float:
-        """Draws are thinned to a solved density, so the flow need not be any closer to it."""
-        return self.worth_retrying
