@@ -26,7 +26,7 @@ def locate(
     ``build`` makes the equation for their present placement. Only for ``fitting`` a flow does each
     coordinate need a scale of its own.
     """
-    equation = build()
+    equation = _built_in_range(build, coordinates) if coordinates.reflects else build()
     with suppress(BudgetSpent):
         if equation.is_gibbs:
             corners = Grid.regular(len(equation.box), count=2, intervals=1, device=equation.device)
@@ -37,6 +37,21 @@ def locate(
             _scale_to_noise(equation, coordinates, random)
         if fitting and (is_walled_in or not equation.noise.is_isotropic):
             _follow_paths(build(), coordinates, random)
+
+
+def _built_in_range(
+    build: Callable[[], Equation], coordinates: Coordinates, *, powers: range = range(3, 19, 3)
+) -> Equation:
+    """In small units, a function may overflow at a distance of one. So smaller scales are tried."""
+    matrix = coordinates.matrix
+    try:
+        return build()
+    except ValueError:
+        for power in powers:
+            coordinates.place(coordinates.centre, matrix / 10**power)
+            with suppress(ValueError):
+                return build()
+        raise
 
 
 def _whiten(
@@ -126,7 +141,10 @@ def _scale_to_noise(
         if variance * end_time < 1:
             return False
         ends = torch.where(equation.geometry.usable(displaced)[:, None], displaced, centres)
-        change = equation.drift(ends, at) - equation.drift(centres, at)
+        try:
+            change = equation.drift(ends, at) - equation.drift(centres, at)
+        except ValueError:  # It overflows on this scale.
+            return False
         return float(change[:, free].square().mean().sqrt()) <= variance
 
     smallest = 1 / Locator.max_scale

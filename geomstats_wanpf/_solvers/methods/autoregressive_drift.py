@@ -42,7 +42,8 @@ class AutoregressiveDriftSolver(ChainSolver):
     def applies(self) -> bool:
         geometry = self.equation.geometry
         is_large = geometry.is_bounded and geometry.dim > self.small_dim
-        return not self.equation.is_gibbs and self._is_possible and self._has_sites and is_large
+        is_driven = not self.equation.is_gibbs and self.equation.boundary.wall is None
+        return is_driven and self._is_possible and self._has_sites and is_large
 
     def solve(self, previous: Solution | None) -> Solution:
         random = self.context.random

@@ -35,7 +35,7 @@ def closure_applies(equation: Equation) -> bool:
     are good enough.
     """
     geometry = equation.geometry
-    is_closed = geometry.is_bounded and not (geometry.has_boundary or geometry.weighted)
+    is_closed = geometry.is_bounded and not (equation.boundary.revises_steps or geometry.weighted)
     noise = equation.noise
     return is_closed and geometry.dim == 2 and not noise.has_jumps and noise.is_isotropic
 

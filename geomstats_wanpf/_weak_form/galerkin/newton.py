@@ -165,7 +165,8 @@ class GalerkinNewton:
         coefficients = (masses * (tilt - masses @ tilt)) @ features(x)
         trial = self._with_landmarks(x, _with_tails(weights, points, self.landmark_tail_share))
         self.trial = replace(trial, features=features, coefficients=coefficients)
-        if self.calibrates and boundary_coordinates(self.equation) is None:
+        has_wall = self.equation.boundary.wall is not None
+        if self.calibrates and not has_wall and boundary_coordinates(self.equation) is None:
             points = Calibration(self.equation.geometry, features.basis)(points, log_law)
         self.points = points
         self.system = System(self.trial, points, random)

@@ -52,6 +52,7 @@ class Trial:
             base = equation.log_density(x, self.at)
         else:
             base = equation.geometry.log_measure(x)
+            base = equation.boundary.walled(base, x, equation.inputs(self.at))
         return _without_mass_if_undefined(base + self.features(x) @ self.coefficients)
 
 
@@ -263,7 +264,7 @@ class System:
         self._tabulate(trial)
         equation, landmark_weights = self._unpaired(trial)
         if not equation.is_gibbs:
-            return self._log_measure
+            return equation.boundary.walled(self._log_measure, self.x, equation.inputs(trial.at))
         pair_energy = 2 / equation.variance(trial.at)[0] * (self._pair_terms @ landmark_weights)
         return equation.log_density(self.x, trial.at) - pair_energy
 
