@@ -10,7 +10,7 @@ export MALLOC_MMAP_MAX_ := 0
 export MALLOC_TRIM_THRESHOLD_ := 1073741824
 export MALLOC_TOP_PAD_ := 268435456
 
-.PHONY: demo quick test lint docs benchmark
+.PHONY: demo quick test slow lint docs benchmark
 
 # The stamps below vouch for .venv only while its Python runs and finds the packages.
 WHOLE := import importlib.util as u; exit(not all(map(u.find_spec, ("torch", "geomstats", "joblib"))))
@@ -23,7 +23,10 @@ demo: $(VENV)/installed
 
 test: $(VENV)/tools
 	GEOMSTATS_BACKEND=pytorch $(BIN)/python -m pytest -q -n 2 -m both_backends
-	GEOMSTATS_BACKEND=numpy $(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	GEOMSTATS_BACKEND=numpy $(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+
+slow: $(VENV)/tools
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 quick: $(VENV)/tools
 	$(BIN)/python -m pytest -q -n 2 tests/parts

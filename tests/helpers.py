@@ -2,6 +2,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pytest
 from geomstats.geometry.hypersphere import Hypersphere
 
 from benchmarks.brought_problems import BROUGHT
@@ -17,6 +18,11 @@ from geomstats_wanpf import ConvergenceWarning, Training, TransientWANPFSampler,
 S2 = Hypersphere(2)
 NORTH = [0.0, 0.0, 1.0]
 FITTED_BY_EXAMPLES = {"nanomagnet": fitted_magnet, "rods, Pe 0 to 50": fitted_family}
+
+
+def slow(*values):
+    """A case of a parametrised test that only `make slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def sampler_for(space, **arguments):

@@ -60,6 +60,7 @@ def test_a_driven_ring_has_a_density_but_no_normaliser():
         sampler.log_normalizer()
 
 
+@pytest.mark.slow
 def test_singular_repulsion_takes_steps(tmp_path, monkeypatch):
     monkeypatch.setattr(EmulatorTrainer, "n_steps", 20)  # No amount of training would follow it.
     problem = spherical_gas(8)
@@ -171,6 +172,7 @@ def test_a_small_box_falls_to_the_mixture():
     assert sampler.sample(500)[..., 0].min() > 0.2 and sampler.report_.effective_share > 0.5
 
 
+@pytest.mark.slow
 def test_annealing_vouches_for_sectors_that_chains_do_not_cross(monkeypatch):
     """A ring whose bonds are no von Mises-Fisher terms, so stiff that it keeps its winding."""
     # Rejection would just do for so short a ring, at about 200 attempts a draw.
@@ -192,6 +194,7 @@ def test_annealing_vouches_for_sectors_that_chains_do_not_cross(monkeypatch):
     assert (abs(windings) < 0.5).mean() == pytest.approx(sectors.max() / sectors.sum(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_phase_that_only_climbs_find_is_weighed_and_drawn(tmp_path):
     """The terms, the flow and its chains see only the spin chain, which turns freely."""
     problem = pinned_phase()

@@ -57,6 +57,7 @@ def test_second_derivatives_along_a_sphere_and_in_a_parameter():
         assert torch.allclose(hessian(log_ratio, both), exact, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_a_flow_on_matrix_logarithms():
     heat = quick_fit(
         SPDMatrices(2), metric="space", initial=np.eye(2), end_time=0.2, training=BRIEF

@@ -6,6 +6,8 @@ import pytest
 
 import examples
 
+from .helpers import slow
+
 # The most that each example may be from its independent answer.
 LIMITS = {
     "cities": 0.015,
@@ -33,11 +35,24 @@ LIMITS = {
     "tumbling_rods": 0.003,
 }
 SMALLER = {"karate": [6], "nanomagnet": [3], "spin_torque": [1e-9], "tumbling_rods": [(2,), 1.0]}
+SLOW = {
+    "heat_on_rotations",
+    "hierarchical_regression",
+    "inverse_shear",
+    "maier_saupe",
+    "mean_correlation",
+    "mean_rotation_vector",
+    "own_surface",
+    "registration",
+    "rotation_posterior",
+    "shear_start_up",
+    "trapped_swimmer",
+    "tumbling_rods",
+}
+NAMES = [m.name for m in pkgutil.iter_modules(examples.__path__) if m.name != "pyro_prior"]
 
 
-@pytest.mark.parametrize(
-    "name", [m.name for m in pkgutil.iter_modules(examples.__path__) if m.name != "pyro_prior"]
-)
+@pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in NAMES])
 def test_example(name, tmp_path):
     assert (
         importlib.import_module(f"examples.{name}").main(tmp_path, *SMALLER.get(name, ()))

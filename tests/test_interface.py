@@ -160,6 +160,7 @@ def test_bad_training(bad):
         Training(**bad)
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_trains_and_is_caught():
     problem = solved("double well")[0]
     sampler = WANPFSampler(

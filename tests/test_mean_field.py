@@ -168,6 +168,7 @@ def test_a_rotating_law_warns(speed):
     assert sampler.report_.stable is False and "not stable" in str(sampler.report_)
 
 
+@pytest.mark.slow
 def test_tumbling_rods_warn_although_rolling_is_stable():
     doi = problems.Doi(2.0, degree=20)
     with pytest.warns(ConvergenceWarning, match="tumbles.*TransientWANPFSampler"):

@@ -58,6 +58,7 @@ def test_printed_densities_are_normalised():
     assert np.allclose(sampler.report_.modes[0].centre, [0.3, 0.5, 0.2], atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_scipy_wishart_in_every_method(tmp_path):
     law = stats.wishart(5, [[2, 0.3], [0.3, 0.1]])
     sampler = quick_fit(
@@ -200,7 +201,12 @@ def test_drifts_and_tensors_are_in_the_users_coordinates():
     assert np.allclose(ends(vectors, initial=[0.1, 0, 0], **turn), [0.1, 0, 2], atol=2e-3)
     half_plane = PoincareHalfSpace(2)
     # Hyperbolic noise, written as a tensor: the height is then a martingale, and its log drifts.
-    x = ends(half_plane, initial=[0, 1.0], times=0.5, diffusion=lambda p: p[1] ** 2 * torch.eye(2))
+    x = ends(
+        half_plane,
+        initial=[0, 1.0],
+        times=0.5,
+        diffusion=lambda p: p[:, 1:, None] ** 2 * torch.eye(2),
+    )
     assert stats.kstest(np.log(x[:, 1]), stats.norm(-0.25, 0.5**0.5).cdf).statistic < 0.015
     assert plot.disk(x, model="half-space").get_title() == "Poincare disk"
 

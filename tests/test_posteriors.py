@@ -44,6 +44,7 @@ def test_a_hierarchy_with_a_shelf_in_its_neck_is_drawn_and_saved(tmp_path):
         assert np.array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 def test_directions_around_a_mean_whose_concentration_is_unknown():
     problem = hierarchy_problems.sites(8)
     sampler = sampler_for(problem.space, **problem.arguments).fit()

@@ -254,6 +254,7 @@ def test_a_family_as_a_batch_of_distributions():
         family.as_distribution(parameters={"k": 9})
 
 
+@pytest.mark.slow
 def test_in_a_pyro_model(tmp_path):
     # Importing Pyro patches torch, so it gets a process of its own.
     code = (

@@ -79,6 +79,7 @@ def test_a_loaded_sampler_warns_of_its_walls(tmp_path):
     assert np.array_equal(again, sampler.sample(99, random_state=0))
 
 
+@pytest.mark.slow
 def test_a_walled_law_as_the_start_of_another(tmp_path):
     heat = quick_fit(initial=solved("hemisphere")[1], end_time=0.3)
     assert heat.sample(5000, t=0)[:, 2].min() > 0

@@ -19,7 +19,7 @@ from geomstats_wanpf._solvers.reference_fit import ReferenceSolver
 from geomstats_wanpf._solvers.references.reference import Node, Reference, TrainingSet
 from geomstats_wanpf._weak_form.galerkin.moment_closure import MomentClosure
 
-from .helpers import NORTH, S2, sampler_for
+from .helpers import NORTH, S2, sampler_for, slow
 
 CIRCLE = Hypersphere(1)
 
@@ -103,8 +103,8 @@ def test_the_table_of_changes_is_whole():
     ("method", "space", "arguments"),
     [
         *((name, *ROUTES[name]) for name in ("gibbs", "langevin", "autoregressive", "paper")),
-        ("gibbs", Euclidean(1), {"log_density": lambda x: -(x[:, 0] ** 4)}),
-        ("gibbs", S2, {"log_density": lambda x: (x[:, 2] > 0).double().log()}),
+        slow("gibbs", Euclidean(1), {"log_density": lambda x: -(x[:, 0] ** 4)}),
+        slow("gibbs", S2, {"log_density": lambda x: (x[:, 2] > 0).double().log()}),
     ],
 )
 def test_a_setting_changes_the_fit_unless_the_report_names_it(method, space, arguments):

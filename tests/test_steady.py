@@ -45,6 +45,7 @@ def test_extreme_concentrations_on_the_axes(dim, kappa, axis):
     assert_follows(problem, sampler_for(problem.space, **problem.arguments).fit())
 
 
+@pytest.mark.slow
 def test_high_dimension():
     problem = steady_problems.von_mises_fisher(299, 300, steady_problems.unit_vectors(1, 300, 3)[0])
     sampler = sampler_for(problem.space, **problem.arguments).fit()

@@ -12,7 +12,7 @@ from benchmarks import steady_problems
 from benchmarks.spectral import Spectral
 from geomstats_wanpf import ConvergenceWarning, NotGibbsError, Training, WANPFSampler
 
-from .helpers import S2, assert_follows, quick_fit, sampler_for, solved
+from .helpers import S2, assert_follows, quick_fit, sampler_for, slow, solved
 
 STARVED = Training(n_steps=0, n_components=1)
 
@@ -94,7 +94,7 @@ def test_log_prob_under_a_drift(name, limit):
 
 
 @pytest.mark.parametrize(
-    "name", ["S2 k=2", "T2 coupled", "Stiefel(5,2)", "Grassmannian(3,1)", "weighted ring"]
+    "name", ["S2 k=2", "T2 coupled", "Stiefel(5,2)", "Grassmannian(3,1)", slow("weighted ring")]
 )
 def test_refine_turns_a_poor_fit_into_the_exact_law(name):
     problem, n = steady_problems.PROBLEMS[name](), 20_000

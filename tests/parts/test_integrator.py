@@ -69,11 +69,11 @@ def test_a_periodic_drift_is_not_aliased_over_many_periods():
         drift=lambda x, t: torch.cos(2 * math.pi * t) + 0 * x,
         sigma=0.01,
         initial=np.zeros(1),
-        times=[128.0],
+        times=[32.0],
         n_paths=400,
         random_state=0,
     )
-    assert float(ends.mean()) == pytest.approx(0, abs=0.025)
+    assert float(ends.mean()) == pytest.approx(0, abs=0.0125)
 
 
 def test_an_even_start_has_a_quiet_mean():
