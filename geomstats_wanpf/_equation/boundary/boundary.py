@@ -39,6 +39,13 @@ class Boundary:
         """Whether the space, or the user's arguments, ask for this condition."""
         return True
 
+    def margins(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """For each known face, and any `wall`, a function (n, F) that is positive inside."""
+        margins = self._geometry.margins(x)
+        if self.wall is None:
+            return margins
+        return torch.cat([margins, -self.wall(x, conditions)[:, None]], 1)
+
     def is_open(self, x: Tensor, conditions: Tensor) -> Tensor:
         """Which points (n, N) of the space lie outside the region behind the `wall`."""
         if self.wall is None:

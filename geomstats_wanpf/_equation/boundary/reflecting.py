@@ -86,12 +86,6 @@ class ReflectingBoundary(Boundary):
     def is_selected_by(cls, arguments: Arguments) -> bool:
         return arguments.metric.geometry.reflects or arguments.given.get("reflecting") is not None
 
-    def _margins(self, x: Tensor, conditions: Tensor) -> Tensor:
-        margins = self._geometry.margins(x)
-        if self.wall is None:
-            return margins
-        return torch.cat([margins, -self.wall(x, conditions)[:, None]], 1)
-
     def _faces(self, noise: Noise, x: Tensor, inputs: Inputs) -> _Faces:
         margins = self._geometry.margins(x)
         gradients = self._geometry.margin_gradients(x)
@@ -193,7 +187,7 @@ class ReflectingBoundary(Boundary):
         # The free step shows how far the drift, or a moving wall, can close the margin.
         variances = duration * faces.loadings.square().sum(2)
         kicks = math.sqrt(duration) * dot(faces.loadings, normal[:, None])[..., 0]
-        approach = (faces.margins + kicks - self._margins(after, end)).abs()
+        approach = (faces.margins + kicks - self.margins(after, end)).abs()
         near = (faces.margins < self.reach * variances.sqrt() + 2 * approach) & (variances > 0)
         rows = near.any(1).nonzero()[:, 0]
         if len(rows):
@@ -238,11 +232,11 @@ class ReflectingBoundary(Boundary):
         kick = math.sqrt(duration) * (normal[..., None] * faces.fields).sum(1)
         x = retract(centre + kick)
         margins = faces.margins.clamp(min=0)
-        free = self._margins(x, end)
+        free = self.margins(x, end)
         targets = reflected_margin(margins, free, variances, random)
         vanishes = vanishes & near
         if vanishes.any():
-            means = (free + self._margins(retract(centre - kick), end)) / 2
+            means = (free + self.margins(retract(centre - kick), end)) / 2
             levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
             laws = torch.stack([margins, means, variances, decays, levels])[:, vanishes]
             targets[vanishes] = square_root_margin(laws, random)
@@ -252,8 +246,13 @@ class ReflectingBoundary(Boundary):
         both = is_pushed[:, :, None] & is_pushed[:, None]
         couplings = torch.where(both, loadings @ loadings.mT, eye(pushes.shape[1], pushes))
         amounts = finite_or_zero(torch.linalg.solve_ex(couplings, pushes)[0])
-        moves = (amounts[:, None] @ loadings @ faces.fields)[:, 0]
-        return retract(x + math.sqrt(duration) * moves)
+        moves = math.sqrt(duration) * (amounts[:, None] @ loadings @ faces.fields)[:, 0]
+        if self.wall is None:
+            return retract(x + moves)
+        # A level function need not be linear. A secant step mends the length of the push.
+        achieved = self.margins(retract(x + moves), end) - free
+        shares = (dot(pushes, pushes) / dot(pushes, achieved)).nan_to_num(1.0)
+        return retract(x + shares.clamp(1 / 4, 2) * moves)
 
     def _confined(self, noise: Noise, before: Tensor, x: Tensor, inputs: Inputs) -> Tensor:
         """Mirror what is still outside. A point that cannot be brought back stays ``before``."""

@@ -6,7 +6,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from geomstats_wanpf._montecarlo.sde.time_dependence import TimeDependence
 
@@ -60,6 +60,11 @@ class Schedule:
     @classmethod
     def even(cls, step: float, in_time: TimeDependence) -> Schedule:
         return cls([Window(math.inf, step, step)], in_time)
+
+    def shortened(self, share: float, order: int) -> Schedule:
+        """With all steps multiplied by a ``share``. The bias goes with that power of them."""
+        windows = [Window(w.stop, share * w.step, share * w.single_step) for w in self.windows]
+        return replace(self, windows=windows, bias=share**order * self.bias)
 
     @property
     def n_steps(self) -> int:

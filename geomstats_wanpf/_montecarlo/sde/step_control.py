@@ -62,6 +62,8 @@ class StepControl:
     max_rejections: int = 12
     #: The schedules that are tried, each with a tighter tolerance than the one before.
     max_rounds: int = 3
+    #: A bias of up to this multiple of the tolerance is mended by shortening all steps alike.
+    mendable: float = 3.0
     #: A request is refused if, after ``n_telling`` steps, it seems to need over ``max_steps``.
     n_telling: int = 1024
     max_steps: int = 20_000_000
@@ -70,6 +72,7 @@ class StepControl:
         self._equation = equation
         self._tolerance = tolerance
         self._random = random
+        self.order = 1 if equation.boundary.revises_steps else 2
         self.min_steps = 1 if equation.noise.is_isotropic else self.window
         fewest, most = self.probe_range
         multiple = self.boundary_multiple if equation.boundary.revises_steps else 1
@@ -177,6 +180,9 @@ class StepControl:
             best = found
             if found.bias <= self._tolerance:
                 break
+            if found.bias <= self.mendable * self._tolerance:
+                share = (self._tolerance / (1.2 * found.bias)) ** (1 / self.order)
+                return found.shortened(share, self.order)
             # Errors have added up, or grown. At second order, each window's goes with the cube.
             goal *= (self._tolerance / (2 * found.bias)) ** (3 / 2)
         assert best is not None
@@ -267,7 +273,6 @@ class _March:
                 windows.append(Window(run.stop, run.step, single_share * run.step))
                 time = run.stop
                 control.require_an_end(len(windows), time, self._step, end_time)
-        share = control.caution(parting)
-        windows = [Window(w.stop, share * w.step, share * w.single_step) for w in windows]
         windows = windows or [Window(end_time, math.inf, math.inf)]
-        return Schedule(windows, self._in_time, share**2 * self._bias, control.min_steps)
+        schedule = Schedule(windows, self._in_time, self._bias, control.min_steps)
+        return schedule.shortened(control.caution(parting), control.order)

@@ -100,9 +100,9 @@ class Trial:
 class StepDoubling:
     """Compares steps with doubled ones, on probes that have the conditions (1 or 2 n, C).
 
-    The *features* of a point are its coordinates, its drift and its noise's variances. Those
-    show narrow wells, stiff directions and fine structure. Each is scaled by its gap between
-    neighbouring probes, so that no result depends on units. The observables are the scaled
+    The *features* of a point are its coordinates, its drift, its noise's variances and its margins.
+    Those show narrow wells, stiff directions, fine structure and walls. Each is scaled by its gap
+    between neighbouring probes, so that no result depends on units. The observables are the scaled
     features, with their sines and cosines.
     """
 
@@ -162,7 +162,11 @@ class StepDoubling:
             if equation.noise.functions:
                 inputs = integrator.inputs_at(x, conditions, time)
                 columns.append(equation.noise.coordinate_variances(x, inputs))
-            rows.append(torch.stack(columns, 1)[..., self._chosen].flatten(1))
+            features = torch.stack(columns, 1)[..., self._chosen].flatten(1)
+            if equation.boundary.revises_steps:
+                margins = equation.boundary.margins(x, integrator.at(conditions, time))
+                features = torch.cat([features, margins[:, : self.n_coordinates]], 1)
+            rows.append(features)
         return torch.cat(rows).unflatten(0, (len(sets), -1))
 
     def _scales(self, features: Tensor, extents: Tensor, duration: float) -> Tensor:
@@ -176,7 +180,10 @@ class StepDoubling:
         if self._equation.has_force:
             scales[count : 2 * count] += self.least_effect * scales[:count] / duration
         if self._equation.noise.functions:
-            scales[-count:] += self.least_effect * (sizes[-count:] + scales[:count] ** 2 / duration)
+            own = slice(
+                count * (1 + self._equation.has_force), count * (2 + self._equation.has_force)
+            )
+            scales[own] += self.least_effect * (sizes[own] + scales[:count] ** 2 / duration)
         return scales
 
     def _bias(self, coarse: Tensor, fine: Tensor) -> Bias:
