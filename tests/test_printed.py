@@ -11,7 +11,7 @@ from scipy import stats
 from benchmarks.printed_problems import square_root
 from geomstats_wanpf import WANPFSampler, load, simulate
 
-from .helpers import NORTH, S2, assert_follows, sampler_for
+from .helpers import NORTH, S2, assert_follows, quick_fit, sampler_for
 
 N_PATHS = 20_000
 
@@ -173,3 +173,18 @@ def test_a_few_starts_where_the_drift_is_stiff_do_not_blow_up():
 def test_workers_change_no_path():
     alone, shared = (ends_of(S2, NORTH, 0.5, drift=torch.sin, n_jobs=n) for n in (1, 2))
     assert np.array_equal(alone, shared)
+
+
+def test_steps_that_blow_up_from_a_resting_point_are_not_taken_for_steps_that_move_nothing():
+    """Within walls no scale is known at first, and the first guess of a step is far too long."""
+    equation = {"drift": lambda x: -100 * x, "sigma": 0.01, "reflecting": lambda x: -x[:, 0] - 1}
+    sampler = quick_fit(Euclidean(1), **equation)
+    assert float(sampler.sample(20_000).std()) == pytest.approx(0.01 / 200**0.5, rel=0.05)
+
+
+def test_a_curved_wall_leaves_the_uniform_law_as_it_is():
+    rng = np.random.default_rng(0)
+    z = np.sqrt(rng.random(N_PATHS)) * np.exp(2j * np.pi * rng.random(N_PATHS))
+    disc = {"reflecting": lambda x: (x * x).sum(1) - 1, "step_size": 0.08}
+    ends = ends_of(Euclidean(2), np.column_stack([z.real, z.imag]), 0.64, **disc)
+    assert (ends**2).sum(1).mean() == pytest.approx(0.5, abs=0.008)

@@ -138,6 +138,8 @@ class Averager:
     jump_ratio: float = 10.0
     #: With no weights, a far tail that the flow lacks may shift a mean by this many deviations.
     unseen_tail: float = 2e-4
+    #: The same for the error of the finite differences in L, if the noise depends on the state.
+    differencing_error: float = 3e-6
     #: A fit that has not converged adds this share of its squared error to that of the mean.
     unconverged_share: float = 0.25
 
@@ -257,6 +259,8 @@ class Averager:
             squared_error = squared_error + unexplained * slow_share * self._reference_error**2
             if not self._state.metric.geometry.is_bounded:
                 squared_error = squared_error + plain_variance * self.unseen_tail**2
+            if self._state.equation is not None and self._state.equation.noise.functions:
+                squared_error = squared_error + plain_variance * self.differencing_error**2
         elif report.corrected:
             # What rejection falls short of has weights so rare that their scatter does not show.
             shortfall = max(0.0, min(report.error, 1.0) ** 2 - report.resolution**2)

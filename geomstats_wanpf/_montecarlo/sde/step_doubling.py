@@ -212,7 +212,7 @@ class StepDoubling:
         )
 
         features = self._features([probes.x, coarse, *fine], run.stop)
-        moves = (features[1] - features[0]).abs().mean(0)
+        moves = (features[1:3] - features[0]).abs().mean(1).amax(0)
         extents = moves.clamp(min=probes.extents)
         scales = self._scales(features[2], extents, run.stop - run.start)
         scaled = (features[1:] - features[2].median(0).values) / scales
