@@ -188,3 +188,18 @@ def test_a_curved_wall_leaves_the_uniform_law_as_it_is():
     disc = {"reflecting": lambda x: (x * x).sum(1) - 1, "step_size": 0.08}
     ends = ends_of(Euclidean(2), np.column_stack([z.real, z.imag]), 0.64, **disc)
     assert (ends**2).sum(1).mean() == pytest.approx(0.5, abs=0.008)
+
+
+def test_paths_are_pushed_along_the_noise_at_the_wall_itself():
+    """In logarithms, the floor is a plane, and the first price's wall moves the second in step."""
+    mixing = torch.tensor([[0.4, 0.0], [0.3, 0.0]], dtype=torch.float64)
+    ends = ends_of(
+        Euclidean(2),
+        [1.0, 1.0],
+        2.0,
+        noise=lambda prices: prices[..., None] * mixing,
+        calculus="stratonovich",
+        reflecting=lambda prices: 0.9 - prices[:, 0],
+        step_size=0.05,
+    )
+    assert (np.log(ends) @ [-0.75, 1]).mean() == pytest.approx(0, abs=0.002)

@@ -1,23 +1,33 @@
-"""The exact law, after one step, of a distance from a wall whose coefficients are frozen."""
+"""The law, after one step, of a distance from a wall under simple coefficients."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._calculus import finite_or_zero
 from geomstats_wanpf._random import Random
 
 
-def reflected_margin(start: Tensor, free_end: Tensor, variance: Tensor, random: Random) -> Tensor:
-    """The end of a reflected Brownian motion with drift, given where it would end with no wall.
+def reflected_margin(
+    start: Tensor, mean: Tensor, variance: Tensor, ratio: Tensor, normal: Tensor, random: Random
+) -> Tensor:
+    """The end of a margin g that is reflected at zero, where its variance has this ``ratio``.
 
-    It is the free end, plus the depth to which the bridge between the two goes below zero
-    (Lepingle 1995).
+    Euler's step would have this ``mean`` and ``variance``, and this ``normal`` number. The variance
+    is taken to be v + b g. Then g = sqrt(v) y + b y^2 / 4 for a y with unit noise, whose drift is
+    frozen. Its end is the free one, plus the depth to which the bridge from the start goes below
+    zero (Lepingle 1995).
     """
+    root = variance.sqrt()
+    root_at_zero = root * ratio.sqrt()
+    first = 2 * start / (root + root_at_zero)
+    slope = finite_or_zero(variance * (1 - ratio) / start)
+    last = first + (mean - start - slope / 4) / root + normal
     exponential = -(1 - random.uniform(*start.shape)).log()
-    lowest = (
-        start + free_end - ((free_end - start).square() + 2 * variance * exponential).sqrt()
-    ) / 2
-    return free_end - lowest.clamp(max=0)
+    lowest = (first + last - ((last - first).square() + 2 * exponential).sqrt()) / 2
+    y = last - lowest.clamp(max=0)
+    # A variance that falls inward would reach zero, past which the parabola turns back.
+    return y * (root_at_zero + slope * y / 4).maximum(root_at_zero / 2)
 
 
 def square_root_margin(laws: Tensor, random: Random, *, floor: float = 1e-9) -> Tensor:

@@ -42,6 +42,20 @@ class _Faces:
         return self.gradients @ self.fields.mT
 
 
+@dataclass
+class _Profile:
+    """How the coefficients change from n points to each of F faces."""
+
+    #: (n, F): the margin's variance at the face, over that at the point.
+    ratios: Tensor
+    #: (n, F): the power of the margin that this ratio stands for.
+    powers: Tensor
+    #: (n, F): the rate at which the margin's drift falls with it, if its noise vanishes.
+    rates: Tensor
+    #: (n, F, N): T n at the face, along which paths are pushed (Gobet 2001).
+    directions: Tensor
+
+
 class ReflectingBoundary(Boundary):
     """Paths are pushed back along T n, for the normal n, which leaves no flux across the edge.
 
@@ -49,7 +63,7 @@ class ReflectingBoundary(Boundary):
     equation itself keeps its paths inside, as a square-root diffusion does.
 
     A step that starts near a face is an Euler step, after which the face's margin is drawn from its
-    exact law under frozen coefficients. A set that is known only by ``belongs`` has no margins, and
+    law under simpler coefficients. A set that is known only by ``belongs`` has no margins, and
     a step that would leave it is not taken.
     """
 
@@ -57,8 +71,10 @@ class ReflectingBoundary(Boundary):
     revises_steps = True
     #: A face is near within so many deviations of a step, beyond twice the drift's approach.
     reach: float = 4.0
-    #: The noise is also read at this share of the margin, to see how it vanishes at the face.
-    foot_share: float = 1 / 16
+    #: The coefficients are also read at the first of these shares of the margin that lies inside.
+    foot_shares: tuple[float, float] = (1e-3, 1 / 16)
+    #: A push of less than this many deviations of a step is rounding.
+    least_push: float = 1e-9
     #: A point stands for the face itself at this share of its margin.
     edge_share: float = 1e-8
     #: The most pushes that bring a point back from behind a curved or a moving wall.
@@ -138,33 +154,48 @@ class ReflectingBoundary(Boundary):
                 "paths back. A particle with inertia needs a steep potential in its place."
             )
 
-    def _profiles(
-        self, equation: Equation, x: Tensor, at: Tensor, faces: _Faces, near: Tensor, drift: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """How the coefficients change from points with this Ito ``drift`` toward ``near`` faces.
+    def _feet(self, x: Tensor, faces: _Faces, rows: Tensor, face: Tensor) -> tuple[Tensor, Tensor]:
+        """Points next to each ``face``, along T n from its row of x; and the margins' falls."""
+        loading = faces.loadings[rows, face]
+        toward = (loading[:, None] @ faces.fields[rows])[:, 0] / dot(loading, loading)
+        margins = faces.margins[rows, face, None]
+        drops = (1 - self.foot_shares[0]) * margins
+        is_inside = self._geometry.inside(self._geometry.retract(x[rows] - drops * toward))
+        drops = torch.where(is_inside[:, None], drops, (1 - self.foot_shares[1]) * margins)
+        return self._geometry.retract(x[rows] - drops * toward), drops
 
-        Return the power (n, F) of each margin with which its variance vanishes, and the rate at
-        which its drift falls with it.
-        """
+    def _profile(
+        self, equation: Equation, x: Tensor, at: Tensor, faces: _Faces, near: Tensor, drift: Tensor
+    ) -> _Profile:
+        """From points with this Ito ``drift``, toward the faces that are ``near``."""
         noise = equation.noise
         zeros = torch.zeros_like(faces.margins)
-        if not noise.functions:
-            return zeros, zeros
+        directions = faces.loadings @ faces.fields
+        if not noise.functions and self.wall is None:
+            return _Profile(zeros + 1, zeros, zeros, directions)
         rows, face = near.nonzero().T
-        loading = faces.loadings[rows, face]
-        gradient = faces.gradients[rows, face]
-        variance = dot(loading, loading)
-        toward = (loading[:, None] @ faces.fields[rows])[:, 0] / variance
-        drop = (1 - self.foot_share) * faces.margins[rows, face, None]
-        feet = self._geometry.retract(x[rows] - drop * toward)
+        feet, drops = self._feet(x, faces, rows, face)
         at = for_rows(at, rows)
         inputs = equation.inputs(at)
-        ratios = dot(noise.fields(feet, inputs), gradient[:, None]).square().sum(1) / variance
-        change = equation.drift(feet, at) + noise.ito_drift(feet, inputs) - drift[rows]
-        rates = finite_or_zero(dot(change, gradient) / drop) * self._geometry.inside(feet)[:, None]
-        powers = ratios.log() / math.log(self.foot_share)
-        return zeros.index_put((rows, face), powers[:, 0]), zeros.index_put(
-            (rows, face), rates[:, 0]
+        there = self._faces(noise, feet, inputs)
+        loading = there.loadings[torch.arange(len(rows)), face]
+        # The ratio is of the noise alone. The slope of a level function may change too.
+        across = dot(there.fields, faces.gradients[rows, face, None])[..., 0]
+        ratios = across.square().sum(1) / faces.loadings[rows, face].square().sum(1)
+        powers = finite_or_zero(ratios.log() / (1 - drops[:, 0] / faces.margins[rows, face]).log())
+        rates = torch.zeros_like(powers)
+        vanishes = powers > 1 / 2
+        if vanishes.any():
+            change = equation.drift(feet, at) + noise.ito_drift(feet, inputs) - drift[rows]
+            rates = finite_or_zero(dot(change, faces.gradients[rows, face]) / drops)[:, 0]
+        at_feet = (loading[:, None] @ there.fields)[:, 0]
+        is_usable = ~vanishes & (ratios > 0) & self._geometry.inside(feet)
+        at_feet = torch.where(is_usable[:, None], at_feet, directions[rows, face])
+        return _Profile(
+            ratios=(zeros + 1).index_put((rows, face), ratios),
+            powers=zeros.index_put((rows, face), powers),
+            rates=zeros.index_put((rows, face), rates),
+            directions=directions.index_put((rows, face), at_feet),
         )
 
     def revised(
@@ -194,19 +225,12 @@ class ReflectingBoundary(Boundary):
             x, faces, inputs = before[rows], faces[rows], inputs.for_rows(rows)
             middle = for_rows((start + end) / 2, rows)
             drift = equation.drift(x, middle) + noise.ito_drift(x, inputs)
-            powers, rates = self._profiles(equation, x, middle, faces, near[rows], drift)
+            profile = self._profile(equation, x, middle, faces, near[rows], drift)
             # Noise that vanishes with the square of the margin never reaches the face.
-            near = near[rows] & (powers < 3 / 2)
+            near = near[rows] & (profile.powers < 3 / 2)
+            centre = x + duration * drift
             moved = self._near_step(
-                x + duration * drift,
-                faces,
-                near,
-                powers > 1 / 2,
-                (duration * rates).clamp(-1, 3),
-                for_rows(end, rows),
-                duration,
-                normal[rows],
-                random,
+                centre, faces, near, profile, for_rows(end, rows), duration, normal[rows], random
             )
             after = after.index_put(
                 (rows,), torch.where(near.any(1, keepdim=True), moved, after[rows])
@@ -218,8 +242,7 @@ class ReflectingBoundary(Boundary):
         centre: Tensor,
         faces: _Faces,
         near: Tensor,
-        vanishes: Tensor,
-        decays: Tensor,
+        profile: _Profile,
         end: Tensor,
         duration: float,
         normal: Tensor,
@@ -233,20 +256,23 @@ class ReflectingBoundary(Boundary):
         x = retract(centre + kick)
         margins = faces.margins.clamp(min=0)
         free = self.margins(x, end)
-        targets = reflected_margin(margins, free, variances, random)
-        vanishes = vanishes & near
+        means = (free + self.margins(retract(centre - kick), end)) / 2
+        levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
+        targets = reflected_margin(margins, means, variances, profile.ratios, levels, random)
+        vanishes = near & (profile.powers > 1 / 2)
         if vanishes.any():
-            means = (free + self.margins(retract(centre - kick), end)) / 2
-            levels = dot(loadings, normal[:, None])[..., 0] * variances.rsqrt()
+            decays = (duration * profile.rates).clamp(-1, 3)
             laws = torch.stack([margins, means, variances, decays, levels])[:, vanishes]
             targets[vanishes] = square_root_margin(laws, random)
         pushes = torch.where(near, targets - free, 0.0)
-        is_pushed = pushes != 0
+        is_pushed = pushes.abs() > self.least_push * variances.sqrt()
+        pushes = pushes * is_pushed
         # In a corner, the push from one face moves the margins of the others too.
         both = is_pushed[:, :, None] & is_pushed[:, None]
-        couplings = torch.where(both, loadings @ loadings.mT, eye(pushes.shape[1], pushes))
+        couplings = faces.gradients @ profile.directions.mT
+        couplings = torch.where(both, couplings, eye(pushes.shape[1], pushes))
         amounts = finite_or_zero(torch.linalg.solve_ex(couplings, pushes)[0])
-        moves = math.sqrt(duration) * (amounts[:, None] @ loadings @ faces.fields)[:, 0]
+        moves = (amounts[:, None] @ profile.directions)[:, 0]
         if self.wall is None:
             return retract(x + moves)
         # A level function need not be linear. A secant step mends the length of the push.
