@@ -36,6 +36,8 @@ class SolvedLaw:
     mean_gap: float = math.inf
     #: The law's mass where the polynomial does not hold alone, or where the two part.
     tail: float = 0.0
+    #: The standard error of the constant that gives it unit mass.
+    mass_error: float = 0.0
 
     @property
     def is_better_than_flow(self) -> bool:
@@ -211,10 +213,11 @@ class DensitySolver:
             table[:, 0] += constant
             both.append(replace(density, coefficients=table))
         worst = torch.stack(figures).nan_to_num(math.inf).amax(0).tolist()
-        return SolvedLaw(both[0], both[1], law.error, law.current_error, *worst)
+        found = SolvedLaw(both[0], both[1], law.error, law.current_error, *worst)
+        return replace(found, mass_error=found.flow_error / self.n_normalising[self._in_box] ** 0.5)
 
     def _weighed(self, law: SolvedLaw, proposal: Proposal, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """At one place: the constants of the two densities, and the last fields of `SolvedLaw`.
+        """At one place: the constants of the two densities, and `SolvedLaw`'s three comparisons.
 
         Each density gets the mass that the flow has where they hold. Both are estimated by
         importance sampling on the same points, so most of the noise cancels.

@@ -39,13 +39,16 @@ def reference_report(
     mend: str,
     unclear_gap: float = 0.04,
     effort_multiples: tuple[float, ...] = (1, 3),
+    seen_share: float = 0.5,
+    least_density_error: float = 0.02,
 ) -> tuple[Report, list[Comparison]]:
     """Compare the flow with ``held_out(effort)``. ``mend`` is the advice if a mean is off.
 
     Return the report, and the comparison at each node.
 
     If a gap passes ``unclear_gap``, and noise could explain it, the check is made again with the
-    next of the ``effort_multiples``.
+    next of the ``effort_multiples``. The observables show about ``seen_share`` of the error in the
+    log density, and miss ripples of ``least_density_error``.
     """
     box = equation.box
     for multiple in effort_multiples:
@@ -69,7 +72,8 @@ def reference_report(
     builder.require_resolution(noise, source="The pilot", mend="Raise Training(pilot_effort=...).")
     bias = max(node.bias for node in trained_on + nodes)
     builder.add_error(bias, BIAS_WARNING.format(bias))
-    density_error = max(builder.error, *(found.density_error for found in comparisons))
+    seen = max(builder.error, *(found.density_error for found in comparisons))
+    density_error = max(seen / seen_share, least_density_error)
     if box.has_time:
         misfit = max(
             landmark_error(equation, node.particles.x, box.from_unit(node.unit[None]))

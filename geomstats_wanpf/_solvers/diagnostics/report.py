@@ -129,7 +129,7 @@ class Report:
         The evaluations of your functions that a default draw takes, on average; 0 for raw draws.
     density_error : float or None
         The root mean square error of ``log_prob`` under the law, at the worst place. For the flow's
-        own density it is the part that the check can see. None for a Gibbs law.
+        own density it is twice what the check can see. None for a Gibbs law.
     density_tail : float or None
         The law's mass in the tails where ``log_prob`` is not known to be within 0.1. None unless a
         smooth density has been solved for, as the first call of ``log_prob`` tries to.
@@ -183,7 +183,7 @@ class Report:
 
     def _density(self) -> str:
         if self.density_tail is None:
-            return f"Density: the flow's, whose log is off by {self.density_error:.2f} or more."
+            return f"Density: the flow's, whose log is off by roughly {self.density_error:.2f}."
         return (
             f"Density: solved from the equation. Its log is off by {self.density_error:.1g}, and "
             f"by over 0.1 only in tails of mass {max(self.density_tail, 1e-5):.0e} or less."

@@ -98,7 +98,7 @@ class Solution:
 
     def with_density(self, law: SolvedLaw) -> Solution:
         """Add a smooth density. In time it starts from the flow, and so shares some error."""
-        error = max(law.error, self.report.error * bool(law.density.earliest))
+        error = max(law.error, law.mass_error, self.report.error * bool(law.density.earliest))
         report = replace(
             self.report, density_error=error, density_tail=law.tail, current_error=law.current_error
         )
