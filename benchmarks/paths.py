@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -72,11 +73,12 @@ def bias(ends, exact):
 def at_equal_bias(method, exact):
     """The steps, the bias, and the best of three times of ``method(n_steps, n_paths)``."""
     for n_steps in STEP_COUNTS:
-        # A few paths are enough to pass over steps that are far too long.
-        if bias(method(n_steps, N_BIAS // 10), exact) < 4 * BIAS:
-            found = bias(method(n_steps, N_BIAS), exact)
-            if found < BIAS:
-                break
+        # A few paths are enough to pass over steps that are far too long. Some of those overflow.
+        with suppress(ValueError):
+            if bias(method(n_steps, N_BIAS // 10), exact) < 4 * BIAS:
+                found = bias(method(n_steps, N_BIAS), exact)
+                if found < BIAS:
+                    break
     return n_steps, found, min(timed(method, n_steps, N_TIMED)[1] for _ in range(3))
 
 
