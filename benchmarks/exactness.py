@@ -55,7 +55,7 @@ def tails():
 
 
 def densities():
-    header("Problem", "Distance of the generator's density, by seed")
+    header("Problem", "Distance, by seed")
     for pe in (10, 100):
         solver, problem = Spectral(40, 2**0.5), PROBLEMS[f"rods Pe={pe}"]()
         solution = solver.steady(on_numpy(partial(shear, pe=pe)))

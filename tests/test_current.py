@@ -7,6 +7,7 @@ from geomstats.geometry.euclidean import Euclidean
 from scipy import special, stats
 
 from benchmarks.printed_problems import kramers, tilted_circle, tilted_circle_density
+from examples import sphere_grid
 from geomstats_wanpf import ConvergenceWarning, load
 
 from .helpers import S2, sampler_for, solved
@@ -56,6 +57,10 @@ def test_heat_has_no_hole_opposite_its_start():
     exact = (terms * special.eval_legendre(degrees, z)).sum(0)
     points = np.column_stack([np.sqrt(1 - z**2), 0 * z, z])
     assert sampler.log_prob(points, t=1.5) == pytest.approx(np.log(exact), abs=0.04)
+    # The mass stays one while the flow hands over to the solved density.
+    grid = sphere_grid(1000)
+    masses = [np.exp(sampler.log_prob(grid, t=t)).mean() for t in np.linspace(0.2, 1, 33)]
+    assert 4 * np.pi * np.array(masses) == pytest.approx(1, abs=0.01)
     with pytest.warns(ConvergenceWarning, match="nothing has checked"):
         sampler.current(points, t=0.05)
 

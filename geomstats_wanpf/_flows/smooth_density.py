@@ -75,8 +75,8 @@ class SmoothDensity:
         if not len(rows):
             return values
         own = flow.log_prob(x[rows], for_rows(unit, rows))
-        # A polynomial may turn upward out there, so it can only lower the flow's density.
-        excess = torch.nn.functional.softplus(values[rows] - own)
+        # A polynomial may turn upward out there, so what it adds to the flow's is damped twice.
+        excess = torch.nn.functional.silu(values[rows] - own)
         held = values[rows] - (1 - share[rows]) * excess
         blend = share[rows] * held + (1 - share[rows]) * own
         return values.index_put((rows,), torch.where(own.isfinite(), blend, own))
