@@ -30,6 +30,9 @@ class LangevinChains:
     #: The bias of a window of steps, at an effort of one: where the control variates L f explain
     #: all of the law's means, and so correct them; and where they explain none.
     tolerances: tuple[float, float] = (0.02, 0.002)
+    #: Errors add up over the windows that a law remembers. So the tolerance is divided by the
+    #: square root of their count, or by this at most.
+    max_tightening: float = 4.0
     #: The step is chosen anew whenever the steps so far have grown by this factor.
     review_growth: float = 2.0
     #: The paths of the burn-in, at an effort of one or more; and the fewest.
@@ -71,6 +74,7 @@ class LangevinChains:
         self._effort = max(1.0, effort)
         self._max_steps = self.max_steps * max(1.0, effort)
         self._step = 0.0
+        self._tightening = 1.0
         self._n_steps = 0
         #: The largest coordinate that a path has had, in the latest stretch of time.
         self._farthest = 0.0
@@ -94,6 +98,8 @@ class LangevinChains:
         self._crossings = (self._x, self._x)
         #: The share of a mean's variance that control variates leave.
         self._unexplained = 0.0
+        #: That share, times the steps in which crossings are counted.
+        self._slowness = 0.0
         #: The evaluations that one path takes in one lag.
         self._lag_cost = 1.0
 
@@ -114,7 +120,7 @@ class LangevinChains:
     def _review(self, x: Tensor) -> None:
         loose, tight = self.tolerances
         tolerance = loose / (1 + (loose / tight - 1) * self._unexplained) / self._effort
-        control = StepControl(self._equation, tolerance, len(x), self._random)
+        control = StepControl(self._equation, tolerance / self._tightening, len(x), self._random)
         self._step = control.steady_step(x, self._conditions, self._step or None)
         self._next_review = self.review_growth * self._n_steps + control.window
 
@@ -228,6 +234,12 @@ class LangevinChains:
             self._unexplained = min(1.0, share)
             self._paths = Paths(equation, evenly=True)
         self._review(self._x)
+        # The memory is half of the lag. What the control variates explain does not add up.
+        self._slowness = self._unexplained * self._crossing_time / self._step
+        n_windows = self._slowness / 2 / StepControl.window
+        if n_windows > 1:
+            self._tightening = min(math.sqrt(n_windows), self.max_tightening)
+            self._review(self._x)
         self._settle(lag)
         return lag
 
@@ -277,11 +289,9 @@ class LangevinChains:
         """Burn in. Return the paths' points if they follow their law, but forget it slowly."""
         self._lag = self._burn_in()
         sample = ChainSample.of_one_mode(self._x)
-        lag = self._lag
         if self._wells is not None:
             sample = weighted_by_crossings(sample, self._wells, *self._crossings, self._random)
-            lag = self._crossing_time
-        is_slow = self._unexplained * lag / self._step > self.slow_steps
+        is_slow = self._slowness > self.slow_steps
         return sample if is_slow and self._is_mixed and not sample.trouble else None
 
     def record(self, effort: float, goal: float, refinement: int = 1) -> ChainSample:
