@@ -8,8 +8,8 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.product_manifold import ProductManifold
 from scipy import stats
 
-from benchmarks.printed_problems import square_root
-from geomstats_wanpf import WANPFSampler, load, simulate
+from benchmarks.printed_problems import PRINTED, PRINTED_IN_TIME, square_root
+from geomstats_wanpf import ConvergenceWarning, WANPFSampler, load, simulate
 
 from .helpers import NORTH, S2, assert_follows, quick_fit, sampler_for
 
@@ -203,3 +203,28 @@ def test_paths_are_pushed_along_the_noise_at_the_wall_itself():
         step_size=0.05,
     )
     assert (np.log(ends) @ [-0.75, 1]).mean() == pytest.approx(0, abs=0.002)
+
+
+@pytest.mark.slow
+def test_a_swimmers_ring_has_no_beads(tmp_path):
+    problem = PRINTED["trapped swimmer"]()
+    sampler = sampler_for(problem.space, **problem.arguments).fit()
+
+    def beads(x):
+        angles = np.arctan2(*np.asarray(x)[:, 1].T)
+        return np.abs(np.exp(1j * np.outer(angles, range(5, 16))).mean(0)).max()
+
+    sampler.save(tmp_path / "ring")
+    whole = load(tmp_path / "ring", drift=problem.arguments["drift"])
+    assert beads(whole.sample(100_000, random_state=0)) < 0.01
+    assert beads(whole.sample(100_000, exact=False, random_state=0)) > 0.01
+    with pytest.warns(ConvergenceWarning, match="ripples"):
+        load(tmp_path / "ring").sample(1)
+
+
+@pytest.mark.slow
+def test_a_law_in_time_follows_a_corrugated_diffusivity():
+    problem = PRINTED_IN_TIME["corrugated"]()
+    sampler = sampler_for(problem.space, **problem.arguments).fit()
+    for at, law in problem.solve():
+        assert_follows(problem, sampler, law, distance=0.02, **at)

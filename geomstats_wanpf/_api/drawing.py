@@ -61,6 +61,8 @@ def draws(
         return points
     if fill is None:
         _fill_with_raw_draws(points, state, at, random)
+        if exact is None:
+            _smooth(points, state, random)
     else:
         fill(points, at, random)
     if n_refining:
@@ -77,6 +79,22 @@ def draws(
             mixture=solution.mixture,
         )
     return points
+
+
+def _smooth(points: Tensor, state: State, random: Random) -> None:
+    """Overwrite raw draws by any steps that mend the flow's ripples."""
+    smoothing = state.solution.smoothing
+    if smoothing is None:
+        return
+    if state.equation is None:
+        warn_user(
+            "Without your functions these are the flow's raw draws. Their means are right, but "
+            f"their density has ripples of about {state.solution.report.density_error:.0%}. Give "
+            "the functions to load, or pass exact=False.",
+            ConvergenceWarning,
+        )
+    else:
+        points.copy_(smoothing(points.to(state.device), state.equation, random))
 
 
 def _corrected_fill(state: State, exact: Any) -> Callable[[Tensor, Tensor, Random], None] | None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
 
 import torch
 
@@ -19,11 +21,20 @@ from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT
 from geomstats_wanpf._solvers.diagnostics.report_builder import training_advice
 from geomstats_wanpf._solvers.references.reference import Node, Reference, TrainingSet
 from geomstats_wanpf._solvers.retry import Retry
+from geomstats_wanpf._solvers.solution.smoothing import Smoothing
 from geomstats_wanpf._solvers.solution.solution import Solution
 from geomstats_wanpf._solvers.solver import Solver
 from geomstats_wanpf._weak_form.batches import has_time_derivative
 from geomstats_wanpf._weak_form.target import TrainingTarget
 from geomstats_wanpf._weak_form.training import Trainer
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    solution: Solution
+    #: The last node that it was checked at, and the flow's ripples there.
+    held_out: Node
+    ripple: float
 
 
 class ReferenceSolver(Solver):
@@ -36,6 +47,11 @@ class ReferenceSolver(Solver):
     #: Above these errors, a single steady law is fitted again, although it would pass: the first,
     #: if it is also twice the check's own noise, and the second in any case.
     worth_retrying: tuple[float, float] = (0.01, 0.02)
+    #: A finer mixture has this many components, if there are so many particles for each of their
+    #: weights. Its rounds of expectation-maximisation are multiplied by ``patience``.
+    n_fine_components: int = 24
+    points_per_weight: int = 20
+    patience: int = 8
     #: Under a cap on evaluations: the share of what is left for the particles, ...
     reference_share: float = 0.5
     #: ... and then for training. The rest is for the check.
@@ -61,30 +77,66 @@ class ReferenceSolver(Solver):
         return self.fit_to(self.reference(), previous)
 
     def fit_to(self, reference: Reference, previous: Solution | None) -> Solution:
-        """Fit, and once more with more of everything if that is likely to help."""
+        """Fit, and again with a finer mixture or more particles if that is likely to help."""
         effort = self.first_effort
         training_set = self._training_set(reference, effort)
         kept = previous.resumable(Mixture) if previous else None
         mixture = kept.within(self.equation.region) if kept else self._untrained(training_set)
-        first = self._trained(reference, training_set, mixture, effort)
+        held_out = cache(reference.for_checking)
+        best = self._trained(reference, training_set, mixture, held_out, effort)
 
-        enough = ERROR_LIMIT if len(self.equation.box) else self._enough_for(training_set, first)
-        is_good = first.report.converged and first.report.error <= enough
-        # A second set of particles would meet the same trouble.
-        has_trouble = any(node.particles.trouble for node in training_set.nodes)
-        if is_good or has_trouble:
-            return first
-        if not self.retry.could_help(first.report, self.context, was_resumed=kept is not None):
-            return first
-        effort *= self.retry.effort
-        training_set = self._training_set(reference, effort)
+        def is_worth_retrying(enough: float) -> bool:
+            report = best.solution.report
+            # A second set of particles would meet the same trouble.
+            if any(node.particles.trouble for node in training_set.nodes):
+                return False
+            if report.converged and report.error <= enough:
+                return False
+            return self.retry.could_help(report, self.context, was_resumed=kept is not None)
+
         growth = self.retry.growth
-        mixture = self._untrained(training_set, growth, growth * mixture.n_components)
-        second = self._trained(reference, training_set, mixture, effort)
-        return min(second, first, key=lambda solution: solution.rank)
+        count = growth * mixture.n_components
+        patience = 1
+        enough = self._enough_for(training_set, best.solution)
+        if is_worth_retrying(enough) and best.solution.report.error > ERROR_LIMIT:
+            # So large a gap is no noise. The same particles serve, which are the dearest part.
+            finer_count = max(count, self._fine_count(training_set))
+            mixture = self._untrained(training_set, growth, finer_count, self.patience)
+            finer = self._trained(reference, training_set, mixture, held_out, effort)
+            if finer.solution.rank < best.solution.rank:
+                best = finer
+                count = finer_count
+                patience = self.patience
+                enough = max(enough, self.worth_retrying[1])
+        if is_worth_retrying(enough):
+            effort *= self.retry.effort
+            training_set = self._training_set(reference, effort)
+            mixture = self._untrained(training_set, growth, count, patience)
+            last = self._trained(reference, training_set, mixture, reference.for_checking, effort)
+            best = min(last, best, key=lambda attempt: attempt.solution.rank)
+        return self._smoothed(best)
+
+    def _fine_count(self, training_set: TrainingSet) -> int:
+        """As many of `n_fine_components` as the particles determine well."""
+        n_points = len(training_set.nodes[-1].particles)
+        n_weights = (self.equation.geometry.dim + 1) ** 2
+        return min(self.n_fine_components, n_points // (self.points_per_weight * n_weights))
+
+    def _smoothed(self, attempt: _Attempt) -> Solution:
+        """If the flow of one steady law has ripples, its draws are to take steps that mend them."""
+        solution = attempt.solution
+        is_capped = self.equation.budget.max_evaluations is not None
+        if len(self.equation.box) or is_capped or not attempt.ripple:
+            return solution
+        random = self.context.random
+        particles = attempt.held_out.particles
+        smoothing, ripple = Smoothing.shortest(self.equation, solution.flow, particles, random)
+        return solution.with_smoothing(smoothing) if ripple < attempt.ripple else solution
 
     def _enough_for(self, training_set: TrainingSet, first: Solution) -> float:
-        """The error at which one law is left. Against a solved density, none of it is noise."""
+        """The error at which a fit is left. Against a solved density, none of it is noise."""
+        if len(self.equation.box):
+            return ERROR_LIMIT
         least, most = self.worth_retrying
         if training_set.log_law is not None and first.unsolved_mixture:
             return min(most, self.context.training.tolerance / 2)
@@ -106,15 +158,17 @@ class ReferenceSolver(Solver):
         return training_set
 
     def _untrained(
-        self, training_set: TrainingSet, growth: int = 1, min_components: int = 1
+        self, training_set: TrainingSet, growth: int = 1, min_components: int = 1, patience: int = 1
     ) -> Mixture:
         samples = [
             Particles(node.particles.x, node.particles.log_weights) for node in training_set.nodes
         ]
+        selector = self._selector(training_set.grid, samples, min_components)
+        selector.patience = patience
         return untrained_mixture(
             training_set.grid,
             samples,
-            self._selector(training_set.grid, samples, min_components),
+            selector,
             self.context,
             in_time=self.equation.box.has_time,
             growth=growth,
@@ -155,8 +209,13 @@ class ReferenceSolver(Solver):
         return TrainingTarget(places, points, [node.particles for node in nodes], is_noisy=is_noisy)
 
     def _trained(
-        self, reference: Reference, training_set: TrainingSet, mixture: Mixture, effort: float
-    ) -> Solution:
+        self,
+        reference: Reference,
+        training_set: TrainingSet,
+        mixture: Mixture,
+        held_out: Callable[[float], list[Node]],
+        effort: float,
+    ) -> _Attempt:
         equation = self.equation
         context = self.context
         self.offer(mixture)
@@ -173,7 +232,7 @@ class ReferenceSolver(Solver):
         report, comparisons = reference_report(
             equation,
             flow,
-            reference.for_checking,
+            held_out,
             context.random,
             effort=effort,
             trained_on=training_set.nodes,
@@ -185,7 +244,8 @@ class ReferenceSolver(Solver):
             # about as large as the error of independent paths.
             is_precise = not equation.boundary.revises_steps
             error = math.hypot(typical_bias(comparisons), self.path_bias if is_precise else error)
-        return self.checked(Solution(flow, report, error, means=equation.means))
+        solution = self.checked(Solution(flow, report, error, means=equation.means))
+        return _Attempt(solution, comparisons[-1].node, comparisons[-1].ripple)
 
 
 def _particle_error(nodes: list[Node]) -> float:

@@ -129,7 +129,8 @@ class GridContinuation:
         """Continue ``fit`` from the node ``root``, and return untrained flows over the box."""
         fits = self._traced_back(self._continued(root, fit))
         if fit.n_components > 1:
-            for n_points in self.smoothing_points:
+            extra = self.smoothing_points[-1:] * (self._selectors[root].patience - 1)
+            for n_points in self.smoothing_points + extra:
                 pairs = zip(self._smoothed(fits), self._samples, strict=True)
                 fits = [refined(start, sample[:n_points], n_rounds=1) for start, sample in pairs]
                 fits = self._traced_back(fits)

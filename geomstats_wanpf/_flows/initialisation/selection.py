@@ -122,6 +122,8 @@ class ComponentSelector:
         chart = chart_for(geometry)
         self._n_blocks = len(chart.blocks)
         self._has_partial_charts = not chart.is_global
+        #: Multiplies the rounds. Components that overlap settle slowly, which shows as ripples.
+        self.patience = 1
         #: A link that `best` tries, and forgets if it does not serve.
         self.hierarchy: ConditionalScale | None = None
 
@@ -181,7 +183,7 @@ class ComponentSelector:
             elif count >= hint:
                 break
         n_points = self.thorough_factor * points_for(fit.n_components, dim)
-        return refined(fit, sample[:n_points], self.n_last_rounds)
+        return refined(fit, sample[:n_points], self.patience * self.n_last_rounds)
 
     def likelihood(self, sample: Particles, count: int) -> float:
         """The mean log likelihood of half of the sample, under a fit to the other half."""
@@ -240,7 +242,8 @@ class ComponentSelector:
         fit = seeded(
             self._geometry, sample, cells, turn=turn, force=self._force, random=self._random
         ).within(self.region)
-        return refined(fit, sample, self.n_rounds if fit.n_components > 1 else self.n_last_rounds)
+        n_rounds = self.patience * self.n_rounds if fit.n_components > 1 else self.n_last_rounds
+        return refined(fit, sample, n_rounds)
 
     def _needs_more_charts(self, sample: Particles) -> bool:
         """Whether few components are still allowed, though one chart misses some of the points."""

@@ -13,7 +13,9 @@ from geomstats_wanpf._calculus import eye
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._flows.flow import Flow
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample
+from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random
+from geomstats_wanpf._solvers.diagnostics.cells import CellTest
 from geomstats_wanpf._solvers.diagnostics.observables import Finding, Observables
 from geomstats_wanpf._solvers.references.reference import Node
 from geomstats_wanpf._weak_form.test_functions.controls import regression
@@ -111,6 +113,7 @@ class _ReferenceMeans:
 class Comparison:
     """What the particles at one node say of a flow, in deviations of the observables."""
 
+    node: Node
     finding: Finding
     #: The mean square of the gaps in the low moments, less the noise of the flow's draws.
     squared_gap: float
@@ -118,6 +121,8 @@ class Comparison:
     particle_variance: float
     #: The root mean square error of the flow's log density, as far as the observables show it.
     density_error: float
+    #: The same, as far as the masses of small cells show it.
+    ripple: float
 
 
 def compare(
@@ -139,20 +144,26 @@ def compare(
     variances = noise.square().sum(0)
     observables = reference.observables
     n_draws = max(min_draws, len(node.particles.x))
-    replicates = []
-    for _ in range(n_replicates):
-        draws = flow.stratified(node.unit[None], n_draws // n_replicates, random)
-        replicates.append(draws.weights.to(observables.dtype) @ observables(draws.x))
-    means = torch.stack(replicates).double()
+    size = n_draws // n_replicates
+    replicates = [flow.stratified(node.unit[None], size, random) for _ in range(n_replicates)]
+    means = torch.stack(
+        [draws.weights.to(observables.dtype) @ observables(draws.x) for draws in replicates]
+    ).double()
+    halves = [
+        Particles.weighted(torch.cat([d.x for d in some]), torch.cat([d.weights for d in some]))
+        for some in (replicates[::2], replicates[1::2])
+    ]
     gaps = means.mean(0) - expected
     draw_noise = (means - means.mean(0)) / math.sqrt(n_replicates * (n_replicates - 1))
     draw_variances = draw_noise.square().sum(0)
     low = observables.is_low_moment
     return Comparison(
+        node,
         observables.finding(gaps, variances + draw_variances),
         squared_gap=float((gaps.square() - draw_variances)[low].mean().nan_to_num(1.0)),
         particle_variance=float(variances[low].mean().nan_to_num(0.0)),
         density_error=math.sqrt(reference.chi_square(gaps, torch.cat([noise, draw_noise]))),
+        ripple=CellTest(node.particles, random).ripple(*halves),
     )
 
 

@@ -73,7 +73,8 @@ def reference_report(
     bias = max(node.bias for node in trained_on + nodes)
     builder.add_error(bias, BIAS_WARNING.format(bias))
     seen = max(builder.error, *(found.density_error for found in comparisons))
-    density_error = max(seen / seen_share, least_density_error)
+    ripple = max(found.ripple for found in comparisons)
+    density_error = max(seen / seen_share, ripple, least_density_error)
     if box.has_time:
         misfit = max(
             landmark_error(equation, node.particles.x, box.from_unit(node.unit[None]))

@@ -112,7 +112,7 @@ class Report:
     measure : str
         What ``log_density``, `log_prob` and log Z refer to.
     n_corrections : int
-        The steps that each corrected draw takes along a chain of its own; 0 if it needs none.
+        The steps that each default draw takes along a chain of its own; 0 if it needs none.
     stable : bool or None
         For a steady law that acts on itself, whether no small change to it grows. Changes along a
         broken symmetry do not count. For a family, at every place checked. None for other laws.
@@ -170,6 +170,8 @@ class Report:
         return "converged" if self.converged else "not converged"
 
     def _draws(self) -> str:
+        if self.n_corrections and not self.corrected:
+            return f"Draws: each takes {self.n_corrections} steps of the SDE, to smooth the flow."
         if not self.corrected:
             return "Draws: raw, from the flow."
         if self.n_corrections:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -37,6 +37,7 @@ from geomstats_wanpf._solvers.solution.family_normalizer import (
 from geomstats_wanpf._solvers.solution.importance_correction import ImportanceCorrection
 from geomstats_wanpf._solvers.solution.log_z_node import NodeSampler
 from geomstats_wanpf._solvers.solution.normalizer import Normalizer
+from geomstats_wanpf._solvers.solution.smoothing import Smoothing
 from geomstats_wanpf._weak_form.transport import has_moving_modes, with_transport
 
 KindOfFlow = TypeVar("KindOfFlow", bound=Flow)
@@ -61,10 +62,14 @@ class Solution:
     means: Means | None = None
     #: What `log_prob` gives in place of the flow's own density, if that has been solved for.
     density: SmoothDensity | None = None
+    #: The steps that the default draws of a driven law take, if its flow has ripples.
+    smoothing: Smoothing | None = None
 
     @property
     def cost(self) -> float:
         """The evaluations of the user's functions that a default draw takes, on average."""
+        if self.smoothing is not None:
+            return 4.0 * (self.smoothing.n_steps + 1)  # A Runge-Kutta step has four stages.
         is_corrected = self.report.corrected and self.correction is not None
         return self._correction.for_default_draws().cost if is_corrected else 0.0
 
@@ -104,6 +109,10 @@ class Solution:
         )
         density = None if isinstance(self.flow, SolvedFlow) else law.density
         return replace(self, report=report, density=density)
+
+    def with_smoothing(self, smoothing: Smoothing) -> Solution:
+        report = replace(self.report, n_corrections=smoothing.n_steps)
+        return replace(self, report=report, smoothing=smoothing)
 
     def is_solved_at(self, unit: Tensor) -> bool:
         """Whether `log_prob` is a smooth density's at all of these places."""
@@ -267,6 +276,7 @@ class Solution:
             "pilot_error": self.reference_error,
             "correction": self._saved_correction(tensors),
             "density": self._saved_density(tensors),
+            "smoothing": self.smoothing and asdict(self.smoothing),
         }
 
     def _saved_density(self, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
@@ -300,6 +310,8 @@ class Solution:
         settings = {**header["generator"], "end_time": header["end_time"]}
         flow = restore_flow(settings, "generator", tensors, metric.geometry)
         solution = cls(flow, report, header["pilot_error"], means=means)
+        if header.get("smoothing"):
+            solution = replace(solution, smoothing=Smoothing(**header["smoothing"]))
         if header.get("density"):
             density = SmoothDensity.restored(header["density"], section(tensors, "density"))
             solution = replace(solution, density=density)
