@@ -47,7 +47,9 @@ class ReferenceSolver(Solver):
     #: Above these errors, a single steady law is fitted again, although it would pass: the first,
     #: if it is also twice the check's own noise, and the second in any case.
     worth_retrying: tuple[float, float] = (0.01, 0.02)
-    #: A finer mixture has this many components, if there are so many particles for each of their
+    #: Past this error, and twice the check's noise, the same particles get a finer mixture.
+    misfit: float = 0.012
+    #: After a failed check it has this many components, given so many particles for each of their
     #: weights. Its rounds of expectation-maximisation are multiplied by ``patience``.
     n_fine_components: int = 24
     points_per_weight: int = 20
@@ -98,15 +100,15 @@ class ReferenceSolver(Solver):
         count = growth * mixture.n_components
         patience = 1
         enough = self._enough_for(training_set, best.solution)
-        if is_worth_retrying(enough) and best.solution.report.error > ERROR_LIMIT:
+        report = best.solution.report
+        if is_worth_retrying(max(self.misfit, 2 * report.resolution)):
             # So large a gap is no noise. The same particles serve, which are the dearest part.
-            finer_count = max(count, self._fine_count(training_set))
-            mixture = self._untrained(training_set, growth, finer_count, self.patience)
+            sizes = (count, 1) if report.converged else self._thorough(training_set, count)
+            mixture = self._untrained(training_set, growth, *sizes)
             finer = self._trained(reference, training_set, mixture, held_out, effort)
             if finer.solution.rank < best.solution.rank:
                 best = finer
-                count = finer_count
-                patience = self.patience
+                count, patience = sizes
                 enough = max(enough, self.worth_retrying[1])
         if is_worth_retrying(enough):
             effort *= self.retry.effort
@@ -116,11 +118,14 @@ class ReferenceSolver(Solver):
             best = min(last, best, key=lambda attempt: attempt.solution.rank)
         return self._smoothed(best)
 
-    def _fine_count(self, training_set: TrainingSet) -> int:
-        """As many of `n_fine_components` as the particles determine well."""
+    def _thorough(self, training_set: TrainingSet, least: int) -> tuple[int, int]:
+        """As many of `n_fine_components` as the particles determine well; and the `patience`."""
         n_points = len(training_set.nodes[-1].particles)
         n_weights = (self.equation.geometry.dim + 1) ** 2
-        return min(self.n_fine_components, n_points // (self.points_per_weight * n_weights))
+        count = min(self.n_fine_components, n_points // (self.points_per_weight * n_weights))
+        # Truncated components take four times the rounds in any case.
+        is_truncated = self.equation.boundary.revises_steps
+        return max(least, count), self.patience // (4 if is_truncated else 1)
 
     def _smoothed(self, attempt: _Attempt) -> Solution:
         """If the flow of one steady law has ripples, its draws are to take steps that mend them."""

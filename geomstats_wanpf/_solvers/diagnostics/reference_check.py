@@ -159,7 +159,9 @@ def compare(
     low = observables.is_low_moment
     return Comparison(
         node,
-        observables.finding(gaps, variances + draw_variances),
+        observables.finding(
+            gaps, variances.where(~low, node.noise_share * variances) + draw_variances
+        ),
         squared_gap=float((gaps.square() - draw_variances)[low].mean().nan_to_num(1.0)),
         particle_variance=float(variances[low].mean().nan_to_num(0.0)),
         density_error=math.sqrt(reference.chi_square(gaps, torch.cat([noise, draw_noise]))),

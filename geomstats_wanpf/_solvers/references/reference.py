@@ -27,6 +27,8 @@ class Node:
     is_solved: bool = False
     #: The bias, in deviations, that the integrator's steps are known to have left in their means.
     bias: float = 0.0
+    #: The variance of their low moments, as a share of that of independent particles.
+    noise_share: float = 1.0
 
 
 @dataclass

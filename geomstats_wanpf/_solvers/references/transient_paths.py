@@ -47,6 +47,8 @@ class TransientPaths(Reference):
     #: Multiplies the paths of a point with at most `few_coordinates`, and of any other.
     path_multiples: tuple[float, float] = (2, 1.5)
     few_coordinates: int = 4
+    #: With so few, shared noise leaves at most this share of the variance of a low moment.
+    even_noise_share: float = 1 / 4
     #: The bias of the steps is to be this share of the tolerance.
     bias_share: float = 0.6
     #: Under a cap on evaluations, the paths are planned to take this share of those that are left.
@@ -82,11 +84,14 @@ class TransientPaths(Reference):
         tolerance = self.bias_share * min(self.context.settings.tolerance, self.fine_tolerance)
         schedule = self._schedule(x, at, stops[-1], tolerance)
         paths = Paths(equation, evenly=True, tick=self.context.progress.tick)
+        is_small = equation.geometry.size <= self.few_coordinates
+        is_even = is_small and not (equation.boundary.revises_steps or equation.noise.has_jumps)
         return [
             Node(
                 torch.cat([time[None], parameters]),
                 ChainSample.of_one_mode(points),
                 bias=schedule.bias,
+                noise_share=self.even_noise_share if is_even else 1.0,
             )
             for time, points in zip(
                 times, paths.through(schedule.legs(stops), x, at, random), strict=True
