@@ -21,8 +21,10 @@ nav:
       - From your equation to ours: printed.md
       - Densities and exact draws: densities.md
       - Lattices and particles: coupled.md
-      - Mean fields and rates: mean_fields.md
+      - Mean fields: mean_fields.md
       - Time and paths: time.md
+      - First passage and rare events: passage.md
+      - Slow rates and modes: rates.md
       - Families and gradients: families.md
       - Costly functions and parallel work: parallel.md
       - Settings: settings.md

@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from geomstats_wanpf import plot
     from geomstats_wanpf._api.branches import Branch
     from geomstats_wanpf._api.expectation import Estimate
+    from geomstats_wanpf._api.first_passage import FirstPassage, Passages
     from geomstats_wanpf._api.loading import load
-    from geomstats_wanpf._api.simulate import simulate
+    from geomstats_wanpf._api.simulate import StoppedPaths, simulate
     from geomstats_wanpf._api.steady import WANPFSampler
     from geomstats_wanpf._api.transient import TransientWANPFSampler
     from geomstats_wanpf._context.settings import Training
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from geomstats_wanpf._geometry.constraint import from_constraint
     from geomstats_wanpf._geometry.embedding import Embedding
     from geomstats_wanpf._solvers.diagnostics.report import Mode, Report, Search
+    from geomstats_wanpf._solvers.passage.fitted import PassageReport
 
 __version__ = "0.2.0"
 
@@ -35,11 +37,15 @@ __all__ = [
     "Embedding",
     "Estimate",
     "FileFormatError",
+    "FirstPassage",
     "Mode",
     "NotGibbsError",
+    "PassageReport",
+    "Passages",
     "Report",
     "RetractionError",
     "Search",
+    "StoppedPaths",
     "Training",
     "TransientWANPFSampler",
     "UnsupportedSpaceError",
@@ -56,9 +62,13 @@ _HOMES = {
     "Branch": "_api.branches",
     "Embedding": "_geometry.embedding",
     "Estimate": "_api.expectation",
+    "FirstPassage": "_api.first_passage",
     "Mode": "_solvers.diagnostics.report",
+    "PassageReport": "_solvers.passage.fitted",
+    "Passages": "_api.first_passage",
     "Report": "_solvers.diagnostics.report",
     "Search": "_solvers.diagnostics.report",
+    "StoppedPaths": "_api.simulate",
     "Training": "_context.settings",
     "TransientWANPFSampler": "_api.transient",
     "WANPFSampler": "_api.steady",

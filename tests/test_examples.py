@@ -11,6 +11,8 @@ from .helpers import slow
 # The most that each example may be from its independent answer.
 LIMITS = {
     "cities": 0.015,
+    "committor": 0.03,
+    "disc_decision": 0.12,
     "double_well": 0.003,
     "heat_on_rotations": 0.01,
     "hierarchical_regression": 0.006,
@@ -26,6 +28,7 @@ LIMITS = {
     "pose_graph": 0.015,
     "principal_axes": 0.003,
     "registration": 0.015,
+    "reversal_time": 0.04,
     "rods_family": 0.005,
     "rods_in_shear": 1e-4,
     "rotation_posterior": 0.005,
@@ -33,9 +36,14 @@ LIMITS = {
     "spin_torque": 0.002,
     "trapped_swimmer": 0.02,
     "tumbling_rods": 0.003,
+    "write_errors": 0.07,
 }
 SMALLER = {"karate": [6], "nanomagnet": [3], "spin_torque": [1e-9], "tumbling_rods": [(2,), 1.0]}
 SLOW = {
+    "committor",
+    "disc_decision",
+    "reversal_time",
+    "write_errors",
     "heat_on_rotations",
     "hierarchical_regression",
     "inverse_shear",

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from geomstats.geometry.hypersphere import Hypersphere
 from scipy import stats
 
 from benchmarks import steady_problems
@@ -37,11 +38,13 @@ def test_a_starved_fit_warns_and_the_weak_loss_alone_mends_it():
     assert_follows(problem, starved.set_params(training=Training(n_components=1, anchor=0)).fit())
 
 
-def test_wells_that_a_drift_does_not_cross():
+def test_more_driven_wells_than_can_be_weighed():
     def drift(x):
-        return torch.stack([-16 * x[:, 0] * (x[:, 0] ** 2 - 1) + 0.1, x[:, 2], -4 * x[:, 2]], 1)
+        speed = 0.1 - 8 * torch.sin(14 * torch.atan2(x[:, 1:], x[:, :1]))
+        return speed * torch.stack([-x[:, 1], x[:, 0]], 1)
 
-    sampler = sampler_for(S2, drift=drift, sigma=0.5, training=Training(n_steps=200))
+    hasty = Training(n_steps=2, pilot_effort=0.25)
+    sampler = sampler_for(Hypersphere(1), drift=drift, sigma=0.3, training=hasty)
     with pytest.warns(ConvergenceWarning, match="weights of the modes are unknown"):
         sampler.fit()
     assert sampler.report_.modes[0].weight_error == np.inf

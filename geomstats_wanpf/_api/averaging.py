@@ -136,6 +136,9 @@ class Averager:
     #: Weighted control variates have mean zero. If their squared means exceed the noise by this
     #: factor, the density has a jump that was not found, and they are left out.
     jump_ratio: float = 10.0
+    #: With no weights, ripples that are too fine for the control variates shift what those leave
+    #: of an observable, such as the edge of an indicator, by this many of its deviations.
+    unseen_ripples: float = 0.005
     #: With no weights, a far tail that the flow lacks may shift a mean by this many deviations.
     unseen_tail: float = 2e-4
     #: The same for the error of the finite differences in L, if the noise depends on the state.
@@ -181,7 +184,7 @@ class Averager:
     def _fitted_controls(self) -> Controls | None:
         """The control variates, if E[L f] = 0 holds under this law."""
         equation = self._equation
-        if equation is None or not equation.boundary.has_weak_form:
+        if equation is None or not equation.has_weak_form:
             return None
         if not self._solution.is_known_to_be_smooth(equation):
             return None
@@ -253,6 +256,8 @@ class Averager:
                 unexplained = unexplained.maximum(self._controls.unexplained)
             # What the control variates leave is biased about as much as the L f are.
             squared_error = squared_error.maximum(unexplained * residual)
+            if self._controls is not None:
+                squared_error = squared_error.maximum(unexplained * self.unseen_ripples**2)
             # They leave most of an observable that relaxes slowly. The weak form says little of
             # its mean, which rests on the reference particles instead.
             slow_share = (unexplained / plain_variance.clamp(min=1e-300)).clamp(max=1)

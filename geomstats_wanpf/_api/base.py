@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import os
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
 from geomstats_wanpf._ambient import in_plain_modes
@@ -18,10 +14,12 @@ from geomstats_wanpf._api.averaging import Averager
 from geomstats_wanpf._api.density import current
 from geomstats_wanpf._api.derivatives import differentiable_log_prob
 from geomstats_wanpf._api.drawing import differentiable_draws, draws
+from geomstats_wanpf._api.estimator import Estimator, is_array
 from geomstats_wanpf._api.expectation import Estimate, expectations
 from geomstats_wanpf._api.fitting import Fit, require_functions
 from geomstats_wanpf._api.memory import DrawMemory
-from geomstats_wanpf._api.problem import read_device, read_jobs
+from geomstats_wanpf._api.probability import RegionProbability
+from geomstats_wanpf._api.problem import read_device
 from geomstats_wanpf._api.results import plain, users_points, warn_user
 from geomstats_wanpf._api.state import State
 from geomstats_wanpf._api.storage.writing import write_state
@@ -31,51 +29,21 @@ from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._geometry.backend import from_backend, to_backend
 from geomstats_wanpf._montecarlo.sde.initial import read_points
-from geomstats_wanpf._random import Random, Stream
 from geomstats_wanpf._solvers.diagnostics.report import Report
 
 Self = TypeVar("Self", bound="Sampler")
 
-#: The types of argument that a clone gets its own copy of.
-_MUTABLE = (dict, list, np.ndarray, np.random.Generator, np.random.RandomState, torch.Generator)
 
+class Sampler(Estimator[State]):
+    """The base of the two samplers.
 
-class Sampler(BaseEstimator):
-    """The base of the two samplers, which follow scikit-learn's conventions for estimators.
-
-    The constructor only stores its arguments, and `fit` leaves all that it learns in one `State`.
     The private methods here check a request and pass it on. A subclass gives them their public
     signatures, with or without the time ``t``.
     """
 
-    space: Any
-    metric: str
-    training: Any
-    device: Any
-    random_state: Any
-    verbose: bool | None
-    n_jobs: int | None
-
     def _box(self) -> Box:
         """The times and parameter values that the arguments ask a fit to serve."""
         raise NotImplementedError
-
-    @property
-    def _fitted(self) -> State:
-        state = self.__dict__.get("_state")
-        if state is None:
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit() first.")
-        if state.equation is not None:
-            # The number of workers changes no result, so it may be changed after the fit.
-            state.equation.budget.n_jobs = read_jobs(self.n_jobs)
-        return state
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_state" in self.__dict__
-
-    def __sklearn_clone__(self: Self) -> Self:
-        arguments = self.get_params(deep=False)
-        return type(self)(**{name: _for_clone(value) for name, value in arguments.items()})
 
     @property
     def report_(self) -> Report:
@@ -144,12 +112,6 @@ class Sampler(BaseEstimator):
         with waiting("saving", self.verbose):
             write_state(self._fitted, path)
 
-    def _random(self, random_state: Any) -> Random:
-        """The stream that the user gave, or else the next of the sampler's own."""
-        state = self._fitted
-        seed = state.stream.next_seed() if random_state is None else random_state
-        return Random.from_state(seed, state.device)
-
     def _conditions(self, t: Any, parameters: Any, n: int) -> Tensor:
         """Check the time and the parameters of n points, and return them as (1 or n, C)."""
         state = self._fitted
@@ -163,7 +125,7 @@ class Sampler(BaseEstimator):
         given = [t]
         if hasattr(parameters, "values"):
             given.extend(parameters.values())
-        lengths = [len(value) for value in given if _is_array(value)]
+        lengths = [len(value) for value in given if is_array(value)]
         return self._conditions(t, parameters, max([1, *lengths])), bool(lengths)
 
     @in_plain_modes
@@ -251,18 +213,18 @@ class Sampler(BaseEstimator):
             errors = errors.squeeze(0)
         return Estimate(plain(means), plain(errors))
 
-
-def _is_array(value: Any) -> bool:
-    return isinstance(value, list | tuple) or bool(getattr(value, "ndim", 0))
-
-
-def _for_clone(argument: Any) -> Any:
-    """A clone's copy of an argument. A sampler stays fitted; functions and spaces are shared."""
-    if isinstance(argument, Sampler):
-        twin = argument.__sklearn_clone__()
-        if argument.__sklearn_is_fitted__():
-            twin._state = replace(argument._fitted, stream=Stream())
-        return twin
-    if isinstance(argument, Tensor):
-        return argument.detach().clone()
-    return copy.deepcopy(argument) if isinstance(argument, _MUTABLE) else argument
+    @in_plain_modes
+    def _probability(
+        self, region: Any, *, t: Any = None, parameters: Any, random_state: Any
+    ) -> Estimate:
+        state = self._fitted
+        if not state.box.has_time:
+            state.require("probability")
+        at, are_arrays = self._conditions_of_estimates(t, parameters)
+        at = at.detach()
+        with waiting("probability", self.verbose), torch.no_grad():
+            chance = RegionProbability(state, region, at[:1], self._random(random_state))
+            values, errors = (
+                torch.stack(own) for own in zip(*map(chance, at[:, None]), strict=True)
+            )
+        return Estimate(*(plain(own if are_arrays else own[0]) for own in (values, errors)))

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from geomstats_wanpf._api.averaging import Average, Averager, Observable
 from geomstats_wanpf._api.drawing import draws, raw_draws
+from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._api.state import State
 from geomstats_wanpf._checks import require_memory
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._equation.functions import PointFunction
+from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._random import Random
 
 
@@ -55,19 +57,17 @@ def expectations(
     Each entry of the observable's value is reckoned to take ``bytes_per_entry`` of memory.
     """
     with torch.no_grad():
-        function = _read_observable(state, observable, at[:1].detach(), random)
+        function, _ = read_function(state, observable, "observable", None, at[:1].detach(), random)
         n_entries = math.prod(function.shape)
         require_memory(bytes_per_entry * n_entries, "This observable", "Split it into parts")
 
         def flattened(x: Tensor, conditions: Tensor) -> Tensor:
             return function(x, conditions).reshape(len(x), n_entries)
 
-        averages = [
-            _average_at(state, flattened, row[None], n, random, with_slopes=at.requires_grad)
-            for row in at.detach()
-        ]
+        averages = averages_of(state, flattened, at, n, random)
     means = torch.stack([average.mean for average in averages])
     errors = torch.stack([average.error for average in averages])
+    errors = _with_bounds(state, means, errors, n)
     if at.requires_grad:
         # This term is zero. It hands autograd the slopes as the derivative of the means.
         slopes = torch.stack([average.slopes for average in averages])
@@ -76,24 +76,58 @@ def expectations(
     return means.reshape(shape), errors.reshape(shape)
 
 
-def _read_observable(
-    state: State, observable: Any, at: Tensor, random: Random, *, n_trials: int = 131
-) -> PointFunction:
-    """Learn how to call the observable, and its shape, by trying it on ``n_trials`` draws.
+def _with_bounds(state: State, means: Tensor, errors: Tensor, n: int) -> Tensor:
+    """Give an error to each entry that was zero at all n draws, and warn of it.
 
-    Their number is an unusual one, so that the axis of the batch is not taken for another.
+    Twice that error bounds the chance that it is not zero: by the rule of three, or by the mass
+    that a flow could lack unseen.
     """
-    points = draws(state, n_trials, at, random).to(at)
-    return PointFunction(
-        observable,
-        role="observable",
-        shape=None,
-        geometry=state.metric.geometry,
-        names=state.box.names,
-        trial=(points, at),
-        budget=Budget(),
-        differentiated=False,
+    is_unseen = (means == 0) & (errors == 0)
+    if not is_unseen.any():
+        return errors
+    unseen_mass = min(1.0, state.solution.report.error**2) if state.not_gibbs_because else 0.0
+    bound = max(3 / n, unseen_mass)
+    warn_user(
+        f"{'The' if is_unseen.all() else 'An entry of the'} observable is zero at every draw. That "
+        f"shows only that the chance of another value is below about {bound:.0e}, and the standard "
+        "error is half of that. For a rare region, use probability(g).",
+        ConvergenceWarning,
     )
+    return errors.masked_fill(is_unseen, bound / 2)
+
+
+def read_function(
+    state: State,
+    function: Any,
+    role: str,
+    shape: tuple[int, ...] | None,
+    at: Tensor,
+    random: Random,
+    *,
+    n_trials: int = 131,
+) -> tuple[PointFunction, tuple[Tensor, Tensor]]:
+    """Learn how to call a function by trying it on ``n_trials`` draws, which are returned too.
+
+    Their number is an unusual one, so that the axis of the batch is not taken for another. An
+    observable has no fixed ``shape``, and needs no gradient.
+    """
+    trial = (draws(state, n_trials, at, random).to(at), at)
+    geometry = state.metric.geometry
+    differentiated = shape is not None
+    found = PointFunction(
+        function, role, shape, geometry, state.box.names, trial, Budget(), differentiated
+    )
+    return found, trial
+
+
+def averages_of(
+    state: State, observable: Observable, at: Tensor, n: int, random: Random
+) -> list[Average]:
+    """One for each row of conditions, with slopes if those need gradients."""
+    return [
+        _average_at(state, observable, row[None], n, random, with_slopes=at.requires_grad)
+        for row in at.detach()
+    ]
 
 
 def _average_at(

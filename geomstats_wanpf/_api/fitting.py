@@ -7,12 +7,13 @@ import torch
 
 from geomstats_wanpf._api.problem import read_training, set_up
 from geomstats_wanpf._api.recognition import are_same_values
-from geomstats_wanpf._api.state import State
+from geomstats_wanpf._api.state import BaseState, State
 from geomstats_wanpf._context.context import Context
 from geomstats_wanpf._context.progress import Progress
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.building import fingerprints
 from geomstats_wanpf._equation.conditions import Box
+from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._random import Random, Stream
 from geomstats_wanpf._solvers.solution.solution import Solution
@@ -24,9 +25,6 @@ class Fit:
 
     The constructor refuses bad arguments. ``previous`` is the state of a fit that is resumed.
     """
-
-    #: The points at which the user's functions are recorded, so that `load` can recognise them.
-    n_fingerprints: int = 8
 
     def __init__(
         self,
@@ -54,7 +52,7 @@ class Fit:
             # The same random_state must not give a resumed fit the same batches again.
             random = Random(random.seed() + len(previous.history["loss"]), device)
         self._seed = random.seed()
-        self._fingerprints = self._record_functions()
+        self._fingerprints = recorded_functions(self._equation)
         self._is_same_law = previous is not None and self._has_law_of(previous)
 
         self._progress = Progress(verbose, previous.history if previous else None)
@@ -92,13 +90,6 @@ class Fit:
         values = fingerprints(self._equation, saved["points"], saved["conditions"])
         return all(are_same_values(values[name], saved[name], tolerance=1e-9) for name in values)
 
-    def _record_functions(self) -> dict[str, torch.Tensor]:
-        points, conditions = self._equation.trial
-        points = points[: self.n_fingerprints]
-        conditions = conditions[: self.n_fingerprints]
-        values = fingerprints(self._equation, points, conditions)
-        return {"points": points, "conditions": conditions, **values}
-
     def _state_of(self, solution: Solution) -> State:
         return State(
             arguments=self._arguments,
@@ -112,10 +103,18 @@ class Fit:
             equation=self._equation.given(solution.means),
             initial=self._initial,
             stream=Stream(self._seed),
+            names=tuple(self._equation.absorbing.names) if self._equation.absorbing else (),
         )
 
 
-def require_functions(state: State, arguments: dict[str, Any]) -> None:
+def recorded_functions(equation: Equation, *, n_points: int = 8) -> dict[str, torch.Tensor]:
+    """The user's functions at a few points, so that `load` can recognise them."""
+    points, conditions = (part[:n_points] for part in equation.trial)
+    values = fingerprints(equation, points, conditions)
+    return {"points": points, "conditions": conditions, **values}
+
+
+def require_functions(state: BaseState, arguments: dict[str, Any]) -> None:
     """Refuse to fit a loaded sampler whose missing functions have not been set since."""
     absent = tuple(name for name in state.missing if arguments[name] is state.arguments[name])
     state.require("fit", absent)

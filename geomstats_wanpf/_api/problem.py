@@ -41,12 +41,14 @@ def set_up(
     device: torch.device,
     *,
     fitting: bool = False,
+    capped: bool = False,
     like: Geometry | None = None,
 ) -> Problem:
     """Check the ``given`` arguments, and build their equation in coordinates that suit the law.
 
     Unbounded coordinates are centred on the law and scaled to it, or else placed ``like`` those of
-    an earlier fit. The settings of training and the cap on evaluations count only when ``fitting``.
+    an earlier fit. The settings of training and the cap on evaluations count only when ``fitting``
+    a flow. If ``capped``, the cap counts in any case.
     """
     order = positive_number(given["fractional_order"], "fractional_order")
     is_gibbs = why_not_gibbs(given, box.has_time) is None
@@ -54,7 +56,7 @@ def set_up(
     geometry = metric.geometry
     if fitting:
         _check_training(read_training(given["training"]), geometry, box, order)
-    budget = budget_for(given, fitting=fitting)
+    budget = budget_for(given, fitting=fitting or capped)
     initial, start = _read_starts(given, geometry, box, device)
 
     coordinates = geometry.coordinates

@@ -1,8 +1,9 @@
 """Paths of the process that the samplers solve for."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,9 +26,24 @@ from geomstats_wanpf._montecarlo.sde.landmarks import (
 from geomstats_wanpf._montecarlo.sde.paths import Paths
 from geomstats_wanpf._montecarlo.sde.schedule import Schedule
 from geomstats_wanpf._montecarlo.sde.step_control import BIAS_WARNING, StepControl
+from geomstats_wanpf._montecarlo.sde.stopped_paths import Stopped, StoppingControl, stopped_paths
 from geomstats_wanpf._montecarlo.sde.time_dependence import time_dependence
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.diagnostics.report import ERROR_LIMIT
+
+
+class _Pair(NamedTuple):
+    paths: Any
+    times: Any
+
+
+class StoppedPaths(_Pair):
+    """The pair of ``paths`` and the ``times`` at which they ended, which are inf if they did not.
+
+    Its attribute ``names`` holds the region of each, or an empty name.
+    """
+
+    names: np.ndarray
 
 
 @in_plain_modes
@@ -47,6 +63,7 @@ def simulate(
     noise: Any = None,
     calculus: str | None = None,
     reflecting: Callable[..., Any] | None = None,
+    absorbing: Any = None,
     fractional_order: float = 2.0,
     metric: str = "embedding",
     parameters: Mapping[str, Any] | None = None,
@@ -69,6 +86,8 @@ def simulate(
     times : array-like, shape=[n_times]
         When to record the paths, in increasing order.
     n_paths : int
+    absorbing : callable or dict, optional
+        As in `FirstPassage`. A path stays where it first enters such a region.
     parameters : dict, optional
         For each name, one value or one for each path.
     step_size : float, optional
@@ -83,6 +102,7 @@ def simulate(
     Returns
     -------
     array, shape=[n_paths, n_times, *space.shape]
+        With ``absorbing``, it is `StoppedPaths`: the pair of those and the times at which they end.
 
     Warns
     -----
@@ -115,6 +135,7 @@ def simulate(
         "noise": noise,
         "calculus": calculus,
         "reflecting": reflecting,
+        "absorbing": absorbing,
         "means": means,
         "interaction": interaction,
         "sigma": sigma,
@@ -135,9 +156,14 @@ def simulate(
             "simulate once for each."
         )
     with waiting("simulating", verbose):
-        paths = _integrate(equation, n, at, stops, random, step_size=step_size, tolerance=tolerance)
-    points = users_points(geometry, paths.transpose(0, 1).flatten(0, 1))
-    return to_backend(points.unflatten(0, (n, len(stops))))
+        found = _integrate(equation, n, at, stops, random, step_size=step_size, tolerance=tolerance)
+    points = users_points(geometry, found.points.cpu().transpose(0, 1).flatten(0, 1))
+    paths = to_backend(points.unflatten(0, (n, len(stops))))
+    if not equation.absorbing:
+        return paths
+    stopped = StoppedPaths(paths, to_backend(found.times.cpu()))
+    stopped.names = np.array([*equation.absorbing.names, ""])[found.regions.cpu().numpy()]
+    return stopped
 
 
 @torch.no_grad()
@@ -150,26 +176,31 @@ def _integrate(
     *,
     step_size: float | None,
     tolerance: float,
-) -> Tensor:
-    """Return n paths (len(stops), n, N) of inner points, from conditions (1 or n, C) at time 0."""
+) -> Stopped:
+    """Return n paths of inner points, from conditions (1 or n, C) at time 0."""
     starts = _starting_points(equation.initial_law, n, random)
-    equation.boundary.require_open(starts, at, "initial")
+    equation.require_start(starts, at)
     equation = with_landmarks(equation, at, random)
     if step_size is None:
         control = StepControl(equation, tolerance, n, random)
         first = next((stop for stop in stops if stop), 0.0)
         schedule = control.schedule(starts, at, (first, stops[-1]), by_path=True)
+        if equation.absorbing and stops[-1]:
+            stopping = StoppingControl(equation, tolerance, random)
+            schedule = stopping.schedule(schedule, starts, at, stops[-1])
     else:
         schedule = Schedule.even(step_size, time_dependence(equation, starts, at))
     if schedule.bias > tolerance:
         warn_user(BIAS_WARNING.format(schedule.bias), ConvergenceWarning)
+    if equation.absorbing:
+        return stopped_paths(equation, schedule.legs(stops), starts, at, random)
     paths = Paths(equation).through(schedule.legs(stops), starts, at, random, device="cpu")
 
     at_end = torch.cat([at[:1, :1] + stops[-1], at[:1, 1:]], 1)
     error = landmark_error(equation, paths[-1].to(starts), at_end)
     if error > ERROR_LIMIT:
         warn_user(LANDMARK_WARNING.format(error), ConvergenceWarning)
-    return paths
+    return Stopped(paths, times=at.new_empty(0), regions=at.new_empty(0))
 
 
 def _starting_points(initial: InitialCondition, n: int, random: Random) -> Tensor:

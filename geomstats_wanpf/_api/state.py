@@ -24,9 +24,9 @@ from geomstats_wanpf._solvers.solution.solution import Solution
 from geomstats_wanpf._solvers.table import solve
 
 
-@dataclass
-class State:
-    """Everything that a fit leaves. It does not follow later changes to the arguments.
+@dataclass(kw_only=True)
+class BaseState:
+    """What every fit leaves. It does not follow later changes to the arguments.
 
     Several methods refuse a request that this state cannot meet. Their argument ``feature`` names
     the request, as the subject of the error's sentence.
@@ -37,9 +37,7 @@ class State:
     metric: Metric
     box: Box
     device: torch.device
-    solution: Solution
-    history: dict[str, np.ndarray]
-    #: Seeds the work that is put off until it is asked for: a correction, log Z and an emulator.
+    #: Seeds the work that is put off until it is asked for, such as a correction or log Z.
     seed: int
     #: The functions' values at some points, by which `load` recognises them.
     fingerprints: dict[str, Tensor]
@@ -48,16 +46,10 @@ class State:
     initial: Initial | None = None
     #: The names of the functions that the fit had, and that `load` was not given.
     missing: tuple[str, ...] = ()
+    #: The names of any absorbing regions.
+    names: tuple[str, ...] = ()
     #: Seeds the draws that are given no seed. That of a loaded sampler is new.
     stream: Stream = field(default_factory=Stream)
-    #: log Z as users are given it, once it has been asked for.
-    normalizer: LogZ | None = None
-    #: What corrects the draws in place of the user's functions. `save` trains it.
-    emulator: Emulator | None = None
-    #: Whether that training is done, even if the cap on evaluations left no emulator.
-    was_emulated: bool = False
-    #: Whether a smooth density has been sought for `log_prob`, even if none was found.
-    was_density_sought: bool = False
 
     @property
     def missing_from_equation(self) -> list[str]:
@@ -83,6 +75,24 @@ class State:
         if self.equation is None:
             raise RuntimeError("A sampler with all of its functions has an equation.")
         return self.equation
+
+
+@dataclass(kw_only=True)
+class State(BaseState):
+    """That of a sampler."""
+
+    solution: Solution
+    history: dict[str, np.ndarray]
+    #: log Z as users are given it, once it has been asked for.
+    normalizer: LogZ | None = None
+    #: What corrects the draws in place of the user's functions. `save` trains it.
+    emulator: Emulator | None = None
+    #: Whether that training is done, even if the cap on evaluations left no emulator.
+    was_emulated: bool = False
+    #: Whether a smooth density has been sought for `log_prob`, even if none was found.
+    was_density_sought: bool = False
+    #: The last slow modes that were found. Files do not hold them.
+    relaxation: Any = None
 
     @property
     def not_gibbs_because(self) -> str | None:

@@ -15,13 +15,14 @@ from geomstats_wanpf._api.distribution import distribution_of
 from geomstats_wanpf._api.drawing import CorrectedDraw
 from geomstats_wanpf._api.expectation import Estimate
 from geomstats_wanpf._api.normalizing import log_z_estimate
-from geomstats_wanpf._api.rates import rates_of
+from geomstats_wanpf._api.rates import Relaxation, relaxation_of
 from geomstats_wanpf._api.results import plain
 from geomstats_wanpf._checks import whole_number
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._errors import NotGibbsError
+from geomstats_wanpf._geometry.backend import from_backend
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.sde.initial import FlowDraw, read_points
 from geomstats_wanpf._random import Random
@@ -230,6 +231,30 @@ class WANPFSampler(Sampler):
             observable, parameters=parameters, n_samples=n_samples, random_state=random_state
         )
 
+    def probability(
+        self,
+        region: Callable[..., Any],
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> Estimate:
+        """Estimate the probability of a region, with a small relative error however rare it is.
+
+        Parameters
+        ----------
+        region : callable
+            A continuous level function ``(batch,)``, which is positive in the region.
+        parameters : dict, optional
+            Arrays of values give one estimate each.
+        random_state : int or generator, optional
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the region is not reached, or the estimate is uncertain by more than a tenth.
+        """
+        return self._probability(region, parameters=parameters, random_state=random_state)
+
     @in_plain_modes
     def log_normalizer(self, parameters: Mapping[str, Any] | None = None) -> Estimate:
         """Estimate log Z of a Gibbs law, against ``report_.measure``.
@@ -291,11 +316,42 @@ class WANPFSampler(Sampler):
         ConvergenceWarning
             If a rate is uncertain by more than a tenth.
         """
+        modes = self._relaxation(k, parameters, random_state).modes
+        rates = modes.rates if modes.rates.imag.any() else modes.rates.real.contiguous()
+        return Estimate(plain(rates), plain(modes.errors))
+
+    def _relaxation(self, k: Any, parameters: Any, random_state: Any) -> Relaxation:
+        state = self._fitted
         at = self._conditions(t=None, parameters=parameters, n=1).detach()
-        random = self._random(random_state)
         with waiting("rates", self.verbose):
-            rates, errors = rates_of(self._fitted, whole_number(k, "k"), at, random)
-        return Estimate(plain(rates), plain(errors))
+            found = relaxation_of(state, whole_number(k, "k"), at, self._random(random_state))
+        state.relaxation = found
+        return found
+
+    @in_plain_modes
+    def slow_modes(
+        self, points: Any, k: int = 1, *, parameters: Mapping[str, Any] | None = None
+    ) -> Any:
+        """Evaluate the functions u whose means decay at the k slowest rates: ``L u = -rate u``.
+
+        Each has no mean and unit variance under the law, and an arbitrary sign or phase. They are
+        those of the last call of `relaxation_rates`, if it had these parameters and enough rates.
+
+        Returns
+        -------
+        array, shape=[n_points, k]
+            It is complex if the rates are.
+        """
+        state = self._fitted
+        geometry = state.metric.geometry
+        x = read_points(geometry, points, "points", state.device).detach()
+        at = self._conditions(t=None, parameters=parameters, n=1).detach()
+        found = state.relaxation
+        if not (found and found.at.equal(at) and whole_number(k, "k") <= len(found.modes.rates)):
+            found = self._relaxation(k, parameters, None)
+        with waiting("modes", self.verbose):
+            values = found.values(state, x, k)
+        return plain(values[0] if from_backend(points).shape == geometry.shape else values)
 
     @in_plain_modes
     def branches(self, at: float | None = None) -> list[Branch]:

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
+from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._api.base import Sampler
 from geomstats_wanpf._api.distribution import distribution_of
 from geomstats_wanpf._api.expectation import Estimate
+from geomstats_wanpf._api.results import plain
 from geomstats_wanpf._checks import positive_number
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.conditions import Box
@@ -30,6 +32,9 @@ class TransientWANPFSampler(Sampler):
         points, a fitted steady sampler, or the uniform law.
     end_time : float
         The last time that can be sampled.
+    absorbing : callable or dict, optional
+        As in `FirstPassage`. Draws, densities and means are then those of the paths that have not
+        ended, and `survival` gives their share.
     """
 
     def __init__(
@@ -48,6 +53,7 @@ class TransientWANPFSampler(Sampler):
         noise: Any = None,
         calculus: str | None = None,
         reflecting: Callable[..., Any] | None = None,
+        absorbing: Any = None,
         fractional_order: float = 2.0,
         metric: str = "embedding",
         parameters: Mapping[str, tuple[float, float]] | None = None,
@@ -70,6 +76,7 @@ class TransientWANPFSampler(Sampler):
         self.noise = noise
         self.calculus = calculus
         self.reflecting = reflecting
+        self.absorbing = absorbing
         self.fractional_order = fractional_order
         self.metric = metric
         self.parameters = parameters
@@ -175,3 +182,30 @@ class TransientWANPFSampler(Sampler):
         return self._expectation(
             observable, t=t, parameters=parameters, n_samples=n_samples, random_state=random_state
         )
+
+    def probability(
+        self,
+        region: Callable[..., Any],
+        *,
+        t: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> Estimate:
+        """Like `WANPFSampler.probability`, at one time or at each of several."""
+        return self._probability(region, t=t, parameters=parameters, random_state=random_state)
+
+    @in_plain_modes
+    def survival(self, t: Any, *, parameters: Mapping[str, Any] | None = None) -> Estimate:
+        """Estimate the chance that a path has not been absorbed by one time, or by each of several.
+
+        It is differentiable in the times and the parameters.
+        """
+        state = self._fitted
+        at, are_arrays = self._conditions_of_estimates(t, parameters)
+        if state.names and state.solution.survival is None:
+            raise ValueError("The fit ended before it measured this. Call fit(resume=True).")
+        found = (at.new_ones(len(at)), at.new_zeros(len(at)))
+        if state.solution.survival is not None:
+            value, error = state.solution.survival(state.box.to_unit(at))
+            found = (value.where(at[:, 0] > 0, 1.0), error * (at[:, 0] > 0))
+        return Estimate(*(plain(own if are_arrays else own[0]) for own in found))

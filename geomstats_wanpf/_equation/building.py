@@ -22,6 +22,7 @@ from geomstats_wanpf._equation.noise.brownian import BrownianNoise
 from geomstats_wanpf._equation.noise.printed import CALCULI
 from geomstats_wanpf._equation.noise.registry import noise_kind
 from geomstats_wanpf._equation.noise.sigma import Sigma, strengths_in
+from geomstats_wanpf._equation.regions import Regions, functions_by_name
 from geomstats_wanpf._equation.rotation import RotationFinder
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.metrics import Metric
@@ -30,7 +31,7 @@ from geomstats_wanpf._random import Random
 #: The arguments that are functions of one point, and may take the named means.
 _LOCAL_NAMES = ("potential", "log_density", "drift", "diffusion", "noise")
 #: All of the arguments that are functions of points. Files do not hold them.
-FUNCTION_NAMES = (*_LOCAL_NAMES, "means", "interaction", "reflecting")
+FUNCTION_NAMES = (*_LOCAL_NAMES, "means", "interaction", "reflecting", "absorbing")
 #: Those of them that may be constant arrays, which files do hold.
 CONSTANT_NAMES = ("diffusion", "noise")
 
@@ -79,6 +80,7 @@ def _declared_names(arguments: Arguments, sigma: Sigma) -> frozenset[str]:
     observables = given.get("means") or {}
     functions = [(role, given.get(role)) for role in (*_LOCAL_NAMES, "interaction", "reflecting")]
     functions += [("means", observable) for observable in observables.values()]
+    functions += [("absorbing", g) for g in functions_by_name(given.get("absorbing")).values()]
     declared = set(sigma.declared)
     for role, function in functions:
         if function is not None and (callable(function) or role not in CONSTANT_NAMES):
@@ -118,6 +120,11 @@ def _refuse_contradictions(given: Mapping[str, Any]) -> None:
     has = {name for name, value in given.items() if value is not None}
     if {"potential", "log_density"} <= has:
         raise ValueError("Give potential or log_density, not both: each defines the other.")
+    if "absorbing" in has and has & {"means", "interaction"}:
+        raise ValueError(
+            "absorbing cannot go with means or an interaction, since it is not clear whether paths "
+            "that have ended still act. Put the means into your functions as numbers."
+        )
     if {"noise", "diffusion"} <= has:
         raise ValueError(
             "Give noise or diffusion, not both: noise=B has the diffusion tensor B B'."
@@ -198,6 +205,7 @@ def build_equation(
             means=means.overwritten(guess) if means else None,
             guess=guess,
             initial=initial,
+            absorbing=Regions.absorbing(arguments),
         )
         inputs = equation.given(means).inputs(trial[1])
         stated_noise.check(x, inputs)
@@ -219,7 +227,7 @@ def with_rotation(equation: Equation, *, n_fitting: int = 32, n_verifying: int =
         if own
         else equation.metric.is_plain
     )
-    has_walls = equation.boundary.revises_steps
+    has_walls = equation.has_edges
     if not (
         equation.forces.field
         and is_plain
@@ -269,4 +277,6 @@ def fingerprints(equation: Equation, x: Tensor, conditions: Tensor) -> dict[str,
             values[function.role] = function(x, conditions)
         if equation.boundary.wall is not None:
             values["reflecting"] = equation.boundary.wall(x, conditions[:, : len(equation.box)])
+        if equation.absorbing:
+            values["absorbing"] = equation.absorbing.levels(x, conditions[:, : len(equation.box)])
     return {"sigma": equation.noise.sigma(conditions), **values}

@@ -77,6 +77,14 @@ class Box:
                 "Fix the others, and fit once for each of their values."
             )
 
+    @classmethod
+    def for_passage(cls, parameters: Any, end_time: float) -> Box:
+        """Time does not count toward its limit. With no end, functions are tried up to t = 1."""
+        box = cls(parameters)
+        box.axes.insert(0, Axis(TIME, 0.0, end_time if end_time < math.inf else 1.0))
+        box.has_time = True
+        return box
+
     @property
     def names(self) -> list[str]:
         return [axis.name for axis in self.axes]

@@ -18,6 +18,7 @@ from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.mean_field import MeanField, Means
 from geomstats_wanpf._equation.noise.noise import Noise
 from geomstats_wanpf._equation.operator import Operator
+from geomstats_wanpf._equation.regions import Regions
 from geomstats_wanpf._equation.rotation import Rotation
 from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry.curved import path_roots
@@ -76,6 +77,8 @@ class Equation:
     #: The means that the wanted solution is near, by name.
     guess: Mapping[str, Tensor] = field(default_factory=dict)
     initial: InitialCondition | None = None
+    #: The regions in which paths end, if any.
+    absorbing: Regions | None = None
     #: A fast rotation in the drift that is a symmetry of the equation, if one is known.
     rotation: Rotation | None = None
     #: Whether `drift` leaves that out. A law that has the symmetry too is the same without it.
@@ -108,13 +111,26 @@ class Equation:
         return has_edge or (scalar is not None and scalar.hit_wall)
 
     @property
+    def has_edges(self) -> bool:
+        """Whether paths are reflected or absorbed anywhere."""
+        return self.boundary.revises_steps or self.absorbing is not None
+
+    @property
+    def has_weak_form(self) -> bool:
+        """Whether d/dt E[f] = E[L f] holds for every test function, with no boundary term."""
+        return self.boundary.has_weak_form and self.absorbing is None
+
+    @property
     def region(self) -> Callable[[Tensor, Tensor], Tensor] | None:
         """What a flow of paths is truncated to. A Gibbs law has its wall in its density."""
-        return None if self.boundary.wall is None or self.is_gibbs else self._is_open
+        is_walled = self.boundary.wall is not None and not self.is_gibbs
+        return self._is_open if is_walled or self.absorbing else None
 
     def _is_open(self, x: Tensor, unit: Tensor) -> Tensor:
+        at = self.box.from_unit(unit).detach()
         with self.budget.overdraft():
-            return self.boundary.is_open(x, self.box.from_unit(unit))
+            is_open = self.boundary.is_open(x, at)
+            return is_open & ~self.absorbing.hold(x.detach(), at) if self.absorbing else is_open
 
     @property
     def slope_cost(self) -> int:
@@ -133,6 +149,13 @@ class Equation:
 
     def inputs(self, conditions: Tensor) -> Inputs:
         return Inputs(conditions, self.box, self.means)
+
+    def require_start(self, x: Tensor, conditions: Tensor) -> None:
+        """Refuse initial points that lie behind a wall, or in an absorbing region."""
+        with self.budget.overdraft():
+            self.boundary.require_open(x, conditions, "initial")
+            if self.absorbing:
+                self.absorbing.require_outside(self.geometry, x, conditions)
 
     def no_steady_law(self, why: str) -> UnsupportedSpaceError:
         return UnsupportedSpaceError(

@@ -70,6 +70,8 @@ class ReferenceSolver(Solver):
     n_trial_components: int = 3
     #: The fewest components in an unfolded chart. No test function sees their shape at the edge.
     n_unfolded_components: int = 8
+    #: The fewest where paths are absorbed, at whose edge the density vanishes.
+    n_absorbed_components: int = 6
 
     @abstractmethod
     def reference(self) -> Reference:
@@ -92,7 +94,8 @@ class ReferenceSolver(Solver):
             # A second set of particles would meet the same trouble.
             if any(node.particles.trouble for node in training_set.nodes):
                 return False
-            if report.converged and report.error <= enough:
+            of_weights = max(node.particles.weight_error for node in training_set.nodes)
+            if report.converged and report.error <= max(enough, of_weights):
                 return False
             return self.retry.could_help(report, self.context, was_resumed=kept is not None)
 
@@ -101,7 +104,8 @@ class ReferenceSolver(Solver):
         patience = 1
         enough = self._enough_for(training_set, best.solution)
         report = best.solution.report
-        if is_worth_retrying(max(self.misfit, 2 * report.resolution)):
+        misfit = max(self.misfit, 2 * report.resolution)
+        if report.error > misfit and is_worth_retrying(misfit):
             # So large a gap is no noise. The same particles serve, which are the dearest part.
             sizes = (count, 1) if report.converged else self._thorough(training_set, count)
             mixture = self._untrained(training_set, growth, *sizes)
@@ -124,7 +128,7 @@ class ReferenceSolver(Solver):
         n_weights = (self.equation.geometry.dim + 1) ** 2
         count = min(self.n_fine_components, n_points // (self.points_per_weight * n_weights))
         # Truncated components take four times the rounds in any case.
-        is_truncated = self.equation.boundary.revises_steps
+        is_truncated = self.equation.has_edges
         return max(least, count), self.patience // (4 if is_truncated else 1)
 
     def _smoothed(self, attempt: _Attempt) -> Solution:
@@ -184,6 +188,7 @@ class ReferenceSolver(Solver):
         equation = self.equation
         force = partial(equation.force, conditions=equation.box.from_unit(grid.unit[-1:]))
         random = self.context.random
+        least = max(least, self.n_absorbed_components if equation.absorbing else 1)
         truncated = ComponentSelector(equation.geometry, force, random, least, equation.region)
         geometry = equation.geometry.unfolded()
         if geometry is None:
@@ -247,7 +252,7 @@ class ReferenceSolver(Solver):
         if equation.box.has_time:
             # The bias of the steps is too small for the probes to resolve. At a boundary, it is
             # about as large as the error of independent paths.
-            is_precise = not equation.boundary.revises_steps
+            is_precise = not equation.has_edges
             error = math.hypot(typical_bias(comparisons), self.path_bias if is_precise else error)
         solution = self.checked(Solution(flow, report, error, means=equation.means))
         return _Attempt(solution, comparisons[-1].node, comparisons[-1].ripple)

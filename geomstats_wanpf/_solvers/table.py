@@ -19,6 +19,7 @@ from geomstats_wanpf._flows.initialisation.start import broad_mixture
 from geomstats_wanpf._montecarlo.sde.reach import require_density
 from geomstats_wanpf._solvers.diagnostics.report import Report
 from geomstats_wanpf._solvers.diagnostics.report_builder import with_problems
+from geomstats_wanpf._solvers.methods.absorption import AbsorptionSolver
 from geomstats_wanpf._solvers.methods.autoregressive import (
     AutoregressiveFallback,
     AutoregressiveSolver,
@@ -36,6 +37,7 @@ from geomstats_wanpf._solvers.solver import Solver
 #: The first that applies is run. If it does not converge and allows it, so is the next.
 SOLVERS: list[type[Solver]] = [
     PaperSolver,
+    AbsorptionSolver,
     MeanFieldSolver,
     AutoregressiveSolver,
     AutoregressiveDriftSolver,

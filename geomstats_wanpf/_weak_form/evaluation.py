@@ -63,7 +63,7 @@ class Evaluation:
                 )
                 operator = equation.operator(x, at, slope)
         else:
-            if equation.boundary.has_weak_form:
+            if equation.has_weak_form:
                 operator = equation.operator(x, at)
             if log_law is None:
                 return cls(batch, operator, ratios=None)
@@ -82,7 +82,7 @@ class Evaluation:
         along it at the rate v . grad f, which is taken off L f. Where it can be, L f is also
         integrated by parts, which often removes most of the noise.
         """
-        if not equation.boundary.has_weak_form:
+        if not equation.has_weak_form:
             return cls(batch, operator=None, ratios=None)
         batch, velocities = batch.midway(equation.geometry)
         x = batch.points

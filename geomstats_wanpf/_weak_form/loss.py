@@ -151,7 +151,7 @@ class WeakLoss:
         totals = []
         chunks = zip(particles.x.split(n_points), particles.weights.split(n_points), strict=True)
         for x, weights in chunks:
-            if not equation.boundary.has_weak_form:
+            if not equation.has_weak_form:
                 blocks = [basis.values(x[None])]
             elif equation.box.has_time:
                 # Here B is zero, so the first block only holds the place of L f.

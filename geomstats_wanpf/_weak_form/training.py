@@ -43,7 +43,7 @@ class Trainer:
     anchor_by_parts: float = 0.2
 
     def _anchor(self, mixture: Mixture) -> float:
-        if self.target.rough or not self.equation.boundary.has_weak_form:
+        if self.target.rough or not self.equation.has_weak_form:
             return 1.0  # The anchor is the whole loss.
         factor = self.anchor_by_parts if can_integrate_by_parts(self.equation, mixture) else 1.0
         if not self.target.is_noisy:
@@ -101,7 +101,7 @@ class Trainer:
         trusted_share = 1.0
         caution = 1.0
         for index in range(context.steps_left):
-            if index in self.adversary_steps and equation.boundary.has_weak_form:
+            if index in self.adversary_steps and equation.has_weak_form:
                 basis = sharpened(basis, evaluation, context.random)
                 loss = WeakLoss(equation, basis, evaluation, references, anchor)
             if index:

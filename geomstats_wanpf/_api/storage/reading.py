@@ -1,11 +1,13 @@
 """From a file to the state of a fitted sampler, less the user's functions."""
 
+import math
 import os
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._api.passage_state import PassageState
 from geomstats_wanpf._api.state import State
 from geomstats_wanpf._api.storage import container, migration
 from geomstats_wanpf._api.storage.space_reading import SpaceReader
@@ -20,6 +22,7 @@ from geomstats_wanpf._geometry.metrics import Metric
 from geomstats_wanpf._montecarlo.sde.initial import FlowDraw
 from geomstats_wanpf._solvers.diagnostics.report import Mode, Report, Search
 from geomstats_wanpf._solvers.emulation.emulator import Emulator
+from geomstats_wanpf._solvers.passage.fitted import FittedPassage, PassageReport
 from geomstats_wanpf._solvers.solution.family_normalizer import restored_log_z
 from geomstats_wanpf._solvers.solution.solution import Solution
 from geomstats_wanpf._spline import Spline
@@ -27,7 +30,7 @@ from geomstats_wanpf._spline import Spline
 
 def read_state(
     path: str | os.PathLike[str], space: Any, device: torch.device
-) -> tuple[State, State | None]:
+) -> tuple[State | PassageState, State | None]:
     """Read a state in which every function that the fit had is listed as ``missing``.
 
     Also return the state of the steady sampler that was its initial law, if the file holds that.
@@ -39,7 +42,8 @@ def read_state(
         tensors = {name: tensor.to(device) for name, tensor in contents.tensors.items()}
         space, metric = SpaceReader(header, tensors).read(space)
         reader = _Reader(header, tensors)
-        return reader.state(space, metric, device), reader.initial_state(space, metric, device)
+        read = reader.passage if "passage" in header else reader.state
+        return read(space, metric, device), reader.initial_state(space, metric, device)
     except (KeyError, IndexError, AttributeError) as error:
         raise FileFormatError(f"{path} is damaged: it lacks {error}. Save it again.") from None
 
@@ -60,27 +64,53 @@ class _Reader:
         own_metric = Metric(metric.geometry.embedding, factors)
         return _Reader(header, self._section("initial")).state(space, own_metric, device)
 
+    def _problem(self, space: Any, metric: Metric, device: torch.device) -> dict[str, Any]:
+        """The fields of a `BaseState`, but for its box."""
+        header = self._header
+        arguments = self._arguments(space, metric.geometry)
+        lacks_initial = header["end_time"] is not None and arguments["initial"] is None
+        return {
+            "arguments": arguments,
+            "metric": metric,
+            "device": device,
+            "seed": header["stream"][0],
+            "fingerprints": self._section("fingerprint"),
+            "missing": (*header["functions"], *(["initial"] if lacks_initial else [])),
+            "names": tuple(header.get("regions", ())),
+        }
+
+    def passage(self, space: Any, metric: Metric, device: torch.device) -> PassageState:
+        saved = self._header["passage"]
+        problem = self._problem(space, metric, device)
+        end_time = saved["end_time"]
+        problem["arguments"]["end_time"] = end_time if end_time < math.inf else None
+        fitted = {
+            name: FittedPassage.restored(saved[name], self._section(name))
+            for name in ("fitted", "unending")
+            if name in saved
+        }
+        report = {**saved["report"], "problems": tuple(saved["report"]["problems"])}
+        return PassageState(
+            **problem,
+            box=Box.for_passage(problem["arguments"]["parameters"], end_time),
+            end_time=end_time,
+            fitted=fitted["fitted"],
+            unending=fitted.get("unending"),
+            report=PassageReport(**report),
+        )
+
     def state(self, space: Any, metric: Metric, device: torch.device) -> State:
         header = self._header
-        missing = list(header["functions"])
-        arguments = self._arguments(space, metric.geometry)
-        box = Box(arguments["parameters"], header["end_time"])
-        if box.has_time and arguments["initial"] is None:
-            missing.append("initial")
+        problem = self._problem(space, metric, device)
         solution = Solution.restored(header, self._tensors, metric, self._report(), self._means())
         history = self._section("history")
         log_z = self._section("normalizer")
         emulator = header.get("emulator")
         return State(
-            arguments=arguments,
-            metric=metric,
-            box=box,
-            device=device,
+            **problem,
+            box=Box(problem["arguments"]["parameters"], header["end_time"]),
             solution=solution,
             history={name: tensor.cpu().numpy() for name, tensor in history.items()},
-            seed=header["stream"][0],
-            fingerprints=self._section("fingerprint"),
-            missing=tuple(missing),
             normalizer=restored_log_z(log_z) if log_z else None,
             emulator=emulator and Emulator.restored(emulator, self._section("emulator")),
             was_emulated=emulator is not None,

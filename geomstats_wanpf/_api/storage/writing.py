@@ -14,7 +14,8 @@ from torch import Tensor
 from geomstats_wanpf._api.density import ensure_density
 from geomstats_wanpf._api.drawing import CorrectedDraw
 from geomstats_wanpf._api.emulation import emulator_for_file
-from geomstats_wanpf._api.state import State
+from geomstats_wanpf._api.passage_state import PassageState
+from geomstats_wanpf._api.state import BaseState, State
 from geomstats_wanpf._api.storage import container
 from geomstats_wanpf._api.storage.recipes import marks, recipe_of
 from geomstats_wanpf._context.settings import Training
@@ -31,24 +32,34 @@ def write_state(state: State, path: str | os.PathLike[str]) -> None:
     container.write(path, *_contents(state))
 
 
-def _contents(state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    ensure_density(state)
+def write_passage(state: PassageState, path: str | os.PathLike[str]) -> None:
+    """The same for a first passage."""
+    tensors: dict[str, Tensor] = {}
+    passage: dict[str, Any] = {"end_time": state.end_time, "report": asdict(state.report)}
+    for name in ("fitted", "unending"):
+        fitted = getattr(state, name)
+        if fitted is not None:
+            passage[name], own = fitted.saved()
+            _add_section(tensors, name, own)
+    container.write(path, {**_problem(state, tensors), "passage": passage}, tensors)
+
+
+def _problem(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """The entries that say what was fitted."""
     arguments = state.arguments
     box = state.box
     parameter_axes = box.axes[1:] if box.has_time else box.axes
     functions = _function_names(state)
     random_state = arguments["random_state"]
-    report = asdict(state.solution.report)
-    # These stand apart, so that a release that does not know them can still read the report.
-    solver = {name: report.pop(name) for name in ("method", "unused_settings", "search")}
-
-    tensors = _tensors_without_entries(state)
-    header = {
+    _add_section(tensors, "fingerprint", state.fingerprints)
+    _add_section(tensors, "constant", _constants(state))
+    return {
         "space": _space(state, tensors),
         "metric": {"name": arguments["metric"], "factors": state.metric.factors},
         "end_time": box.axes[0].high if box.has_time else None,
         "parameters": [[axis.name, axis.low, axis.high] for axis in parameter_axes],
         "functions": functions,
+        "regions": state.names,
         "sigma": None if "sigma" in functions else _numbers_in(arguments["sigma"]),
         "calculus": arguments["calculus"],
         "fractional_order": float(arguments["fractional_order"]),
@@ -56,6 +67,18 @@ def _contents(state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "random_state": int(random_state) if hasattr(random_state, "__index__") else None,
         "stream": [state.seed],
         "initial": _initial(state, tensors),
+    }
+
+
+def _contents(state: State) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    ensure_density(state)
+    report = asdict(state.solution.report)
+    # These stand apart, so that a release that does not know them can still read the report.
+    solver = {name: report.pop(name) for name in ("method", "unused_settings", "search")}
+
+    tensors = _tensors_without_entries(state)
+    header = {
+        **_problem(state, tensors),
         "means": _means(state.solution.means, tensors),
         "report": report,
         "solver": solver,
@@ -75,11 +98,11 @@ def _emulator(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None
     return settings
 
 
-def _function_names(state: State) -> list[str]:
+def _function_names(state: BaseState) -> list[str]:
     """The equation's functions. A loaded sampler counts those that it was not given too."""
     arguments = state.arguments
     missing = state.missing
-    given = {name for name in FUNCTION_NAMES if arguments[name] is not None}
+    given = {name for name in FUNCTION_NAMES if arguments.get(name) is not None}
     given -= _constants(state).keys()
     names = [name for name in FUNCTION_NAMES if name in given or name in missing]
     if any(map(callable, strengths_in(arguments["sigma"]))) or "sigma" in missing:
@@ -87,7 +110,7 @@ def _function_names(state: State) -> list[str]:
     return names
 
 
-def _constants(state: State) -> dict[str, Tensor]:
+def _constants(state: BaseState) -> dict[str, Tensor]:
     """The arguments that could have been functions, but are constant arrays."""
     given = {name: state.arguments[name] for name in CONSTANT_NAMES}
     return {
@@ -106,8 +129,6 @@ def _numbers_in(sigma: Any) -> float | list[float]:
 def _tensors_without_entries(state: State) -> dict[str, Tensor]:
     """The tensors that need no entry in the header to be read."""
     tensors = {f"history/{name}": torch.from_numpy(array) for name, array in state.history.items()}
-    _add_section(tensors, "fingerprint", state.fingerprints)
-    _add_section(tensors, "constant", _constants(state))
     if state.normalizer is not None:
         _add_section(tensors, "normalizer", state.normalizer.saved())
     for name, value in (state.arguments.get("guess") or {}).items():
@@ -122,7 +143,7 @@ def _add_section(tensors: dict[str, Tensor], prefix: str, section: Mapping[str, 
         tensors[f"{prefix}/{name}"] = tensor
 
 
-def _space(state: State, tensors: dict[str, Tensor]) -> dict[str, Any]:
+def _space(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any]:
     """See `SpaceReader` for the kinds of space."""
     geometry = state.metric.geometry
     coordinates = geometry.coordinates
@@ -141,7 +162,7 @@ def _space(state: State, tensors: dict[str, Tensor]) -> dict[str, Any]:
     }
 
 
-def _initial(state: State, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
+def _initial(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
     initial = state.initial
     if initial is None:
         return None

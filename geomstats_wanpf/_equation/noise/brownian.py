@@ -37,6 +37,9 @@ class BrownianNoise(Noise):
     def coordinate_variances(self, x: Tensor, inputs: Inputs) -> Tensor:
         return self._variance(inputs) * self.metric.norms(eye(x.shape[1], x)[None], x[None])[0]
 
+    def loadings(self, x: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
+        return self._variance(inputs).sqrt() * self.metric.power(gradient, x, 0.5)
+
     def times(self, x: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
         return self._variance(inputs) * self.metric.power(gradient, x)
 

@@ -116,6 +116,10 @@ class Noise(ABC):
         """Return the diagonal (B, N) of T: the rate at which each coordinate spreads."""
         return self.fields(x, inputs).square().sum(1)
 
+    def loadings(self, x: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
+        """Return (B, m): how each number that `step` draws moves a function with this gradient."""
+        return dot(self.fields(x, inputs), gradient[:, None])[..., 0]
+
     def times(self, x: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
         """Return T times a gradient (B, N)."""
         fields = self.fields(x, inputs)

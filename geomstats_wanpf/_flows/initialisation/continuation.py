@@ -107,9 +107,11 @@ class GridContinuation:
         """
         fits = self._trial_fits() if known is None else dict(enumerate(known))
 
-        def complexity(node: int) -> tuple[int, int, int]:
+        def complexity(node: int) -> tuple[int, int, float]:
             last_mode = int(modes_of(self._overlaps(fits[node], node)).max())
-            return last_mode, fits[node].n_components, node
+            # In time, components fade away more smoothly than they appear, so the widest law leads.
+            spread = float(self._samples[node].x.var(0).sum()) if self._timed else node
+            return last_mode, fits[node].n_components, spread
 
         node = max(fits, key=complexity)
         fit = fits[node]

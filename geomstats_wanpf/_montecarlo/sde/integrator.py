@@ -166,10 +166,8 @@ class Integrator:
                 time = following.start if following else run.stop
                 yield self._turned(x)
 
-    def _step_within_boundary(
-        self, x: Tensor, conditions: Tensor, start: float, stop: float
-    ) -> Tensor:
-        """One step, whose end the boundary revises. It is short, so a low order serves."""
+    def step(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
+        """One whole step, whose end the boundary revises. It is short, so a low order serves."""
         equation = self.equation
         geometry = self._geometry
         h = stop - start
@@ -198,10 +196,16 @@ class Integrator:
         self, x: Tensor, conditions: Tensor, runs: list[Run]
     ) -> Iterator[Tensor]:
         for run in runs:
-            times = [run.start + index * run.step for index in range(run.n_steps)]
-            for start, stop in itertools.pairwise([*times, run.stop]):
-                x = self._step_within_boundary(x, conditions, start, stop)
+            for start, stop in itertools.pairwise(run.edges()):
+                x = self.step(x, conditions, start, stop)
             yield x
+
+    @property
+    def likes_columns(self) -> bool:
+        """Whether steps are quicker on points that are stored `by_column`."""
+        equation = self.equation
+        is_plain = not (equation.boundary.revises_steps or equation.noise.functions)
+        return self._geometry.likes_columns and is_plain
 
     @torch.no_grad()
     def through(
@@ -210,7 +214,7 @@ class Integrator:
         """Yield the points (n, N) after each leg. They have the conditions (1 or n, C)."""
         has_boundary = self.equation.boundary.revises_steps
         follow = self._ends_within_boundary if has_boundary else self._ends_of_runs
-        if self._geometry.likes_columns and not (has_boundary or self.equation.noise.functions):
+        if self.likes_columns:
             x = by_column(x)
         ends = follow(x, conditions, [run for leg in legs for run in leg])
         for leg in legs:

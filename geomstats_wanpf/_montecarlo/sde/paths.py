@@ -6,20 +6,18 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import joblib
 import numpy as np
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._ambient import DEFAULT_DTYPE, in_plain_modes
 from geomstats_wanpf._calculus import for_rows
 from geomstats_wanpf._chunks import SMALL_CHUNK, row_slices
-from geomstats_wanpf._context.calling.workers import in_workers
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.noise.noise import Increments
 from geomstats_wanpf._montecarlo.sde.integrator import Integrator
 from geomstats_wanpf._montecarlo.sde.quasi_random import QuasiRandomIncrements
 from geomstats_wanpf._montecarlo.sde.schedule import Run
+from geomstats_wanpf._montecarlo.sharing import count_workers, shared
 from geomstats_wanpf._random import Random
 
 
@@ -61,10 +59,8 @@ class Paths:
 
     def _worker_count(self, chunks: list[_Chunk]) -> int:
         """Workers share whole chunks, unless they can share the batches of a function better."""
-        budget = self.equation.budget
-        is_local = len(chunks) == 1 or chunks[0].x.device.type != "cpu" or budget.left < math.inf
-        n_workers = 1 if is_local else joblib.effective_n_jobs(budget.n_jobs)
-        n_batches = len(chunks[0].x) / (budget.max_batch or math.inf)
+        n_workers = count_workers(self.equation)
+        n_batches = len(chunks[0].x) / (self.equation.budget.max_batch or math.inf)
         return 1 if len(chunks) < min(n_workers, n_batches) else min(n_workers, len(chunks))
 
     def through(
@@ -85,15 +81,10 @@ class Paths:
                 for index, points in enumerate(self._ends(chunk, legs)):
                     ends[index, rows] = points
             return ends
-        budget = self.equation.budget
-        remote = Paths(self.equation, self.evenly)
-        dtype = torch.get_default_dtype()
         shares = np.array_split(np.arange(len(chunks)), n_workers)
-        tasks = [(remote, [_copied(chunks[i]) for i in share], legs, dtype) for share in shares]
-        results = in_workers(_work, tasks, budget.n_jobs, role="the equation")
-        for share, (points, n_evaluations) in zip(shares, results, strict=True):
-            ends[:, slices[share[0]].start : slices[share[-1]].stop] = torch.tensor(points)
-            budget.spend(n_evaluations)
+        tasks = [(self.evenly, [_copied(chunks[i]) for i in share], legs) for share in shares]
+        for share, found in zip(shares, shared(_ends_of, self.equation, tasks), strict=True):
+            ends[:, slices[share[0]].start : slices[share[-1]].stop] = torch.tensor(found)
         return ends
 
 
@@ -102,11 +93,9 @@ def _copied(chunk: _Chunk) -> _Chunk:
     return _Chunk(chunk.x.clone(), chunk.conditions.clone(), chunk.seed)
 
 
-@in_plain_modes
-def _work(
-    paths: Paths, chunks: list[_Chunk], legs: Sequence[Sequence[Run]], dtype: torch.dtype
-) -> tuple[np.ndarray, int]:
-    """In a worker: the points after each leg, and the evaluations that they took."""
-    with DEFAULT_DTYPE.held_at(dtype), paths.equation.budget.in_worker() as tally:
-        ends = [torch.stack(list(paths._ends(chunk, legs))) for chunk in chunks]
-    return torch.cat(ends, 1).numpy(), sum(tally)
+def _ends_of(
+    equation: Equation, evenly: bool, chunks: list[_Chunk], legs: Sequence[Sequence[Run]]
+) -> np.ndarray:
+    """In a worker: the points after each leg."""
+    paths = Paths(equation, evenly)
+    return torch.cat([torch.stack(list(paths._ends(chunk, legs))) for chunk in chunks], 1).numpy()

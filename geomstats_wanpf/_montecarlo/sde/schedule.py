@@ -23,6 +23,10 @@ class Run:
     def step(self) -> float:
         return (self.stop - self.start) / self.n_steps
 
+    def edges(self) -> list[float]:
+        """The times between the steps, and those at both ends."""
+        return [self.start + index * self.step for index in range(self.n_steps)] + [self.stop]
+
     def kick_times(self) -> list[float]:
         """The middle of each step, but that the first and the last lie a little further out.
 
@@ -65,6 +69,13 @@ class Schedule:
         """With all steps multiplied by a ``share``. The bias goes with that power of them."""
         windows = [Window(w.stop, share * w.step, share * w.single_step) for w in self.windows]
         return replace(self, windows=windows, bias=share**order * self.bias)
+
+    def capped(self, longest: float) -> Schedule:
+        """With no step longer than this."""
+        windows = [
+            Window(w.stop, min(w.step, longest), min(w.single_step, longest)) for w in self.windows
+        ]
+        return replace(self, windows=windows)
 
     @property
     def n_steps(self) -> int:

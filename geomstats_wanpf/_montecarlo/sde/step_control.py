@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from geomstats_wanpf._context.calling.failures import WorkerFailure
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._montecarlo.sde.schedule import Run, Schedule, Window
 from geomstats_wanpf._montecarlo.sde.step_doubling import Bias, Probes, StepDoubling, Trial
+from geomstats_wanpf._montecarlo.sde.stopping import at_time
 from geomstats_wanpf._montecarlo.sde.time_dependence import TimeDependence, time_dependence
 from geomstats_wanpf._random import Random
 
@@ -134,6 +136,17 @@ class StepControl:
                 f"{step:.3g}. Shorten the time, or soften the drift."
             )
 
+    def revived(self, probes: Probes, starts: Tensor, conditions: Tensor, time: float) -> Probes:
+        """Probes that lie in an absorbing region start again, with their twins."""
+        equation = self._equation
+        if equation.absorbing is None or probes.fine is None:
+            return probes
+        at = at_time(equation, conditions, time)
+        has_ended = equation.absorbing.hold(probes.x, at) | equation.absorbing.hold(probes.fine, at)
+        has_ended = has_ended.reshape(2, -1).any(0).repeat(2)[:, None]
+        x, fine = (torch.where(has_ended, starts, own) for own in (probes.x, probes.fine))
+        return replace(probes, x=x, fine=fine)
+
     def _probes_among(self, x: Tensor, conditions: Tensor, n_alike: int) -> tuple[Tensor, Tensor]:
         """Probes and their twins, from some of the points. Each ``n_alike`` start together."""
         count = self.n_probes // n_alike
@@ -142,14 +155,16 @@ class StepControl:
         return x[rows], for_rows(conditions, rows)
 
     @torch.no_grad()
-    def steady_step(self, x: Tensor, conditions: Tensor, guess: float | None = None) -> float:
-        """The step that suits these points of a steady equation."""
+    def steady_step(
+        self, x: Tensor, conditions: Tensor, guess: float | None = None, time: float = 0.0
+    ) -> float:
+        """The step that suits these points from a ``time`` on, if the equation changes slowly."""
         x, conditions = self._probes_among(x, conditions, n_alike=1)
         doubling = self.doubling(conditions)
         step = guess or self.first_step(x, conditions)
         too_long = math.inf
         for attempt in range(self.max_rejections + 1):
-            run = Run(0.0, self.window * step, self.window)
+            run = Run(time, time + self.window * step, self.window)
             trial = self.tried(doubling, Probes(x, fine=None), run, attempt)
             change = self.change(self.error(trial), self._tolerance)
             if trial and change < 1 and trial.movement < self.least_movement:
@@ -203,6 +218,7 @@ class _March:
     ) -> None:
         self._control = control
         self._doubling = control.doubling(conditions)
+        self._starts = (x, conditions)
         self._probes = Probes(x, fine=x)
         self._in_time = in_time
         self._goal = goal
@@ -262,7 +278,7 @@ class _March:
         for time, stop in self._in_time.spans(0.0, end_time):
             while time < stop:
                 run, trial = self._window(time, stop)
-                self._probes = trial.probes
+                self._probes = control.revived(trial.probes, *self._starts, run.stop)
                 if windows and trial.total is not None:
                     self._count(trial.total, run)
                     lasting = trial.total.noise.max() ** 2 - trial.local.noise.max() ** 2

@@ -16,7 +16,7 @@ from geomstats_wanpf._montecarlo.sde.schedule import Run
 from geomstats_wanpf._random import Random
 
 
-class _Halves(Increments):
+class Halves(Increments):
     """Drives halved steps of n paths and their n twins, and of any further copies of all those.
 
     A twin gets the two halves of each step in the other order. The mean of the two then differs
@@ -43,7 +43,7 @@ class _Halves(Increments):
         return torch.cat([bend, -bend]).repeat(len(x) // (2 * self._n), 1)
 
 
-class _Wholes(Increments):
+class Wholes(Increments):
     """Drives whole steps by the sums of the halves that were ``drawn``."""
 
     def __init__(self, random: Random, drawn: list[Tensor]) -> None:
@@ -202,11 +202,11 @@ class StepDoubling:
         starts = [probes.x] if probes.fine is None else [probes.x, probes.fine]
         fine = torch.cat(
             [
-                Integrator(self._equation, _Halves(n, self._random, drawn)).follow(*batch, run)
+                Integrator(self._equation, Halves(n, self._random, drawn)).follow(*batch, run)
                 for batch in self._batches(starts)
             ]
         ).split(2 * n)
-        integrator = Integrator(self._equation, _Wholes(self._random, drawn))
+        integrator = Integrator(self._equation, Wholes(self._random, drawn))
         coarse = integrator.follow(
             probes.x, self._conditions, replace(run, n_steps=run.n_steps // 2)
         )

@@ -59,12 +59,11 @@ class _CoefficientTable:
     #: The bisections that narrow such an interval.
     n_bisections: int = 24
 
-    def __init__(self, equation: Equation, x: Tensor, conditions: Tensor) -> None:
+    def __init__(self, equation: Equation, x: Tensor, conditions: Tensor, end_time: float) -> None:
         self._equation = equation
         self._parameters = conditions[:1, 1:]
         uniform = equation.geometry.seeds(self.n_uniform_points, Random(0, x.device))
         self._points = torch.cat([x[: self.n_given_points], uniform])
-        end_time = equation.box.axes[0].high
         ticks = torch.arange(self.n_intervals + 1).to(x)
         ticks[1:-1] += (Random(1, x.device).uniform(self.n_intervals - 1) - 1 / 2) / 2
         self.times = end_time * ticks / self.n_intervals
@@ -78,7 +77,7 @@ class _CoefficientTable:
         self.changes = self._rows.diff(dim=0).abs().amax(1)
 
     def _coefficients(self, times: Tensor) -> list[Tensor]:
-        """The drift, the noise's variances and any wall, each with one row a time."""
+        """The drift, the noise's variances and any walls, each with one row a time."""
         equation = self._equation
         points = self._points.repeat(len(times), 1)
         at = torch.cat([times[:, None], self._parameters.expand(len(times), -1)], 1)
@@ -89,6 +88,8 @@ class _CoefficientTable:
             coefficients.append(equation.noise.coordinate_variances(points, inputs))
         if equation.boundary.wall is not None:
             coefficients.append(equation.boundary.wall(points, at))
+        if equation.absorbing:
+            coefficients += equation.absorbing.levels(points, at).unbind(1)
         return [values.reshape(len(times), -1) for values in coefficients]
 
     def _scaled(self, coefficients: list[Tensor]) -> Tensor:
@@ -118,11 +119,16 @@ class _CoefficientTable:
         return list(zip((low - margin).tolist(), (high + margin).tolist(), strict=True))
 
 
-def time_dependence(equation: Equation, x: Tensor, conditions: Tensor) -> TimeDependence:
-    """Measure it for paths at the points ``x``, with the conditions (1 or n, C)."""
+def time_dependence(
+    equation: Equation, x: Tensor, conditions: Tensor, end_time: float | None = None
+) -> TimeDependence:
+    """Measure it for paths at the points ``x``, with the conditions (1 or n, C).
+
+    It is measured up to ``end_time``, which by default is that of the equation's box.
+    """
     if TIME not in equation.declared:
         return TimeDependence()
-    table = _CoefficientTable(equation, x, conditions)
+    table = _CoefficientTable(equation, x, conditions, end_time or equation.box.axes[0].high)
     has_jump = table.has_jump()
     if len(conditions) != 1:
         # Paths with parameters of their own may each switch at another time.

@@ -97,7 +97,7 @@ class DensitySolver:
     def applies(self) -> bool:
         equation = self._equation
         geometry = equation.geometry
-        is_smooth = not (equation.noise.has_jumps or equation.boundary.revises_steps)
+        is_smooth = not (equation.noise.has_jumps or equation.has_edges)
         has_room = math.comb(geometry.dim + 4, 4) <= self._max_count
         return is_smooth and has_room and geometry.size <= self.max_size
 

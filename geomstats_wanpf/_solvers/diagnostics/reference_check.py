@@ -46,7 +46,7 @@ class _ReferenceMeans:
         few = node.particles.draw(self.n_scaling, random)
         self.observables = Observables(equation, node.unit, few, log_law=None, random=random)
         self._coefficients = None
-        if equation.boundary.has_weak_form and not equation.box.has_time:
+        if equation.has_weak_form and not equation.box.has_time:
             values, controls = self._values_and_controls(few)
             self._coefficients = regression(controls, values, self.ridge).to(values)
         else:

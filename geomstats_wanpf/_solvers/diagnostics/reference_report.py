@@ -17,7 +17,7 @@ from geomstats_wanpf._solvers.references.reference import Node
 
 _TROUBLES = {
     Trouble.WEIGHTS: (
-        "The weights of the modes are unknown: the pilot's particles do not cross between them. "
+        "The weights of the modes are unknown: no path that crosses between them was found. "
         "Each mode's shape may be right, but not its share. If the drift is a gradient, give it "
         "as a potential; otherwise raise sigma, or Training(pilot_effort=...)."
     ),

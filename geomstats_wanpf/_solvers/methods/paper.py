@@ -37,7 +37,7 @@ class PaperSolver(Solver):
     def solve(self, previous: Solution | None) -> Solution:
         equation = self.equation
         context = self.context
-        if equation.geometry.has_boundary:
+        if equation.geometry.has_boundary or equation.absorbing:
             raise ValueError("The paper's recipe needs a space with no boundary; use Training().")
         if equation.mean_field:
             raise ValueError("The paper's recipe has no means and no interaction; use Training().")

@@ -10,7 +10,7 @@ class TransientSolver(ReferenceSolver):
     name = "transient"
 
     def applies(self) -> bool:
-        return self.equation.box.has_time
+        return self.equation.box.has_time and self.equation.absorbing is None
 
     def reference(self) -> TransientPaths:
         rotation = self.equation.rotation

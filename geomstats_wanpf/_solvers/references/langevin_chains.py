@@ -17,6 +17,9 @@ from geomstats_wanpf._montecarlo.sde.schedule import Run
 from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._montecarlo.uniform import uniform_points
 from geomstats_wanpf._solvers.references.reference import path_count
+from geomstats_wanpf._solvers.wells.cores import Cores
+from geomstats_wanpf._solvers.wells.escapes import Escapes
+from geomstats_wanpf._solvers.wells.wells import Wells
 from geomstats_wanpf._weak_form.test_functions.controls import unexplained_share
 
 _ESCAPING = "paths keep spreading, or run away"
@@ -66,6 +69,8 @@ class LangevinChains:
     n_probes: int = 256
     #: Paths still spread if their variance grows by this over a lag. A free walk's grows by 1.6.
     spreading: float = 1.3
+    #: Crossings weigh the wells if they do so to this many deviations.
+    counted_error: float = 0.012
 
     def __init__(self, equation: Equation, conditions: Tensor, context: Context, effort: float):
         self._equation = equation
@@ -96,6 +101,10 @@ class LangevinChains:
         self._crossing_time = 0.0
         #: Where the paths were before and after that time, in the burn-in.
         self._crossings = (self._x, self._x)
+        #: Their weights (1 + S, K) as in `Hopping`, if escapes from them have given those.
+        self._well_weights: Tensor | None = None
+        self._were_escapes_sought = False
+        self._escape_settings = (context.settings.tolerance, effort)
         #: The share of a mean's variance that control variates leave.
         self._unexplained = 0.0
         #: That share, times the steps in which crossings are counted.
@@ -281,9 +290,44 @@ class LangevinChains:
         trouble = None if self._is_mixed else Trouble.MIXING
         sample = ChainSample.of_one_mode(torch.cat(snapshots[::-1]), len(x), trouble)
         if self._wells is not None:
-            later = self._advanced(x, self._crossing_time, refinement)
-            sample = weighted_by_crossings(sample, self._wells, x, later, self._random)
+            sample = self._weighted(sample, self._wells, refinement)
         return replace(sample, oversampling=n_parts)
+
+    def _weighted(self, sample: ChainSample, partition: Partition, refinement: int) -> ChainSample:
+        """Weigh the wells by the paths' own crossings, or if those are too few, by steered ones."""
+        if self._well_weights is None:
+            counted = weighted_by_crossings(sample, partition, *self._crossings, self._random)
+            may_steer = self._is_mixed and not self._were_escapes_sought
+            if not (counted.trouble and may_steer):
+                later = self._advanced(self._x, self._crossing_time, refinement)
+                counted = weighted_by_crossings(sample, partition, self._x, later, self._random)
+            if may_steer and (counted.trouble or counted.weight_error > self.counted_error):
+                self._were_escapes_sought = True
+                self._well_weights = self._weights_by_escapes(partition)
+            if self._well_weights is None:
+                return counted
+        present, labels = partition(sample.x).unique(return_inverse=True)
+        weights = self._well_weights[:, present]
+        weights = weights / weights.sum(1, keepdim=True)
+        covariance = torch.atleast_2d(weights[1:].T.cov())
+        return ChainSample.by_mode(sample.x, labels, weights[0], covariance, sample.n_chains, None)
+
+    def _weights_by_escapes(self, partition: Partition) -> Tensor | None:
+        assert self._lag is not None
+        labels = partition(self._x)
+        samples = [self._x[labels == well] for well in range(partition.n_modes)]
+        if min(map(len, samples)) < 2:
+            return None
+        lag = Run(0.0, self._lag, max(2, math.ceil(self._lag / self._step)))
+        wells = Wells(self._equation, self._conditions, partition, samples, lag, self._lag)
+        wells = wells.enlarged(self._random)
+        escapes = Escapes(wells, Cores(wells, self._random), *self._escape_settings, self._random)
+        hopping = escapes.hopping()
+        return None if hopping is None else hopping.weights()
+
+    @property
+    def has_steered_weights(self) -> bool:
+        return self._well_weights is not None
 
     def of_slow_law(self) -> ChainSample | None:
         """Burn in. Return the paths' points if they follow their law, but forget it slowly."""

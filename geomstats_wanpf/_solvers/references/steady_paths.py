@@ -61,7 +61,10 @@ class SteadyPaths(Reference):
     def for_training(self, effort: float) -> TrainingSet:
         grid, node_effort = parameter_grid(self.equation.box, effort, self.equation.device)
         if self._has_trained:
-            self._chains = {}  # More effort also buys a longer burn-in, and shorter steps.
+            # More effort also buys a longer burn-in, and shorter steps. Escapes are too dear.
+            self._chains = {
+                key: own for key, own in self._chains.items() if own.has_steered_weights
+            }
         self._has_trained = True
         nodes = self._nodes(grid.unit, node_effort, goal=self.noise_share * self._tolerance)
         return TrainingSet(self.equation, grid, nodes)

@@ -13,7 +13,7 @@ from geomstats_wanpf._equation.grid import Grid, checked_places, parameter_grid
 from geomstats_wanpf._montecarlo.chain_sample import ChainSample
 from geomstats_wanpf._montecarlo.sde.landmarks import with_landmarks
 from geomstats_wanpf._montecarlo.sde.paths import Paths
-from geomstats_wanpf._montecarlo.sde.schedule import Schedule
+from geomstats_wanpf._montecarlo.sde.schedule import Run, Schedule
 from geomstats_wanpf._montecarlo.sde.step_control import StepControl
 from geomstats_wanpf._montecarlo.sde.time_dependence import time_dependence
 from geomstats_wanpf._solvers.references.reference import Node, Reference, TrainingSet, path_count
@@ -71,9 +71,14 @@ class TransientPaths(Reference):
         return path_count(geometry, multiple * effort)
 
     def _schedule(self, x: Tensor, at: Tensor, stop: float, tolerance: float) -> Schedule:
-        self.equation.boundary.require_open(x, at, "initial")
+        self.equation.require_start(x, at)
         control = StepControl(self.equation, tolerance, len(x), self.context.random)
         return control.schedule(x, at, (self.earliest_share * stop, stop), by_path=False)
+
+    def _followed(self, x: Tensor, at: Tensor, legs: list[list[Run]]) -> Tensor:
+        """The points (legs, n, N) after each leg."""
+        paths = Paths(self.equation, evenly=True, tick=self.context.progress.tick)
+        return paths.through(legs, x, at, self.context.random)
 
     def _simulated(self, times: Tensor, parameters: Tensor, n_paths: int) -> list[Node]:
         equation = self.equation
@@ -83,9 +88,8 @@ class TransientPaths(Reference):
         stops = equation.box.axes[0].from_unit(times).tolist()
         tolerance = self.bias_share * min(self.context.settings.tolerance, self.fine_tolerance)
         schedule = self._schedule(x, at, stops[-1], tolerance)
-        paths = Paths(equation, evenly=True, tick=self.context.progress.tick)
         is_small = equation.geometry.size <= self.few_coordinates
-        is_even = is_small and not (equation.boundary.revises_steps or equation.noise.has_jumps)
+        is_even = is_small and not (equation.has_edges or equation.noise.has_jumps)
         return [
             Node(
                 torch.cat([time[None], parameters]),
@@ -93,9 +97,7 @@ class TransientPaths(Reference):
                 bias=schedule.bias,
                 noise_share=self.even_noise_share if is_even else 1.0,
             )
-            for time, points in zip(
-                times, paths.through(schedule.legs(stops), x, at, random), strict=True
-            )
+            for time, points in zip(times, self._followed(x, at, schedule.legs(stops)), strict=True)
         ]
 
     def _line(self, times: Tensor, parameters: Tensor, effort: float) -> list[Node]:

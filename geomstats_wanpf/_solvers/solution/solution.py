@@ -38,6 +38,7 @@ from geomstats_wanpf._solvers.solution.importance_correction import ImportanceCo
 from geomstats_wanpf._solvers.solution.log_z_node import NodeSampler
 from geomstats_wanpf._solvers.solution.normalizer import Normalizer
 from geomstats_wanpf._solvers.solution.smoothing import Smoothing
+from geomstats_wanpf._solvers.solution.survival import Survival
 from geomstats_wanpf._weak_form.transport import has_moving_modes, with_transport
 
 KindOfFlow = TypeVar("KindOfFlow", bound=Flow)
@@ -64,6 +65,8 @@ class Solution:
     density: SmoothDensity | None = None
     #: The steps that the default draws of a driven law take, if its flow has ripples.
     smoothing: Smoothing | None = None
+    #: If paths are absorbed, the flow holds the law of the survivors, and this their share.
+    survival: Survival | None = None
 
     @property
     def cost(self) -> float:
@@ -277,6 +280,7 @@ class Solution:
             "correction": self._saved_correction(tensors),
             "density": self._saved_density(tensors),
             "smoothing": self.smoothing and asdict(self.smoothing),
+            "survival": self.survival and self.survival.saved(tensors),
         }
 
     def _saved_density(self, tensors: dict[str, Tensor]) -> dict[str, Any] | None:
@@ -312,6 +316,8 @@ class Solution:
         solution = cls(flow, report, header["pilot_error"], means=means)
         if header.get("smoothing"):
             solution = replace(solution, smoothing=Smoothing(**header["smoothing"]))
+        if header.get("survival"):
+            solution = replace(solution, survival=Survival.restored(header["survival"], tensors))
         if header.get("density"):
             density = SmoothDensity.restored(header["density"], section(tensors, "density"))
             solution = replace(solution, density=density)

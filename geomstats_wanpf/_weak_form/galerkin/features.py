@@ -147,6 +147,22 @@ class Features:
         """L f (n, J), for features that are waves and polynomials alone."""
         return self._combined(self.basis(operator)[1][0])
 
+    def with_generated(self, operator: Operator, fields: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """f and L f (n, J), and the slopes (n, r, J) along the noise's ``fields`` (n, r, N).
+
+        It is for features with no flow. A sigmoid's L f follows from Ito's formula.
+        """
+        values, slopes = self._basis_with_slopes(operator.x[0], fields)
+        generated = self.basis(operator)[1][0]
+        for layer in self.sigmoids:
+            tanh = layer(values)
+            inner = slopes @ layer.matrix
+            own = generated @ layer.matrix - tanh * inner.square().sum(1)
+            values = torch.cat([values, tanh], 1)
+            generated = torch.cat([generated, (1 - tanh.square()) * own], 1)
+            slopes = torch.cat([slopes, (1 - tanh.square())[:, None] * inner], 2)
+        return self._combined(values), self._combined(generated), self._combined(slopes)
+
     def _basis_with_slopes(self, x: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         points = x
         directions = frames

@@ -1,4 +1,4 @@
-"""Two Galerkin estimates of the slowest rates at which a fitted law is approached."""
+"""The slowest rates of a steady law, by the Galerkin method on a quadrature around it."""
 
 from __future__ import annotations
 
@@ -13,45 +13,12 @@ from geomstats_wanpf._random import Random
 from geomstats_wanpf._weak_form.galerkin.features import Features, Sigmoids, count_directions
 from geomstats_wanpf._weak_form.galerkin.feedback import Feedback
 from geomstats_wanpf._weak_form.galerkin.newton import GalerkinNewton
+from geomstats_wanpf._weak_form.galerkin.slow_modes import Combinations, SlowModes
 from geomstats_wanpf._weak_form.galerkin.spectrum import (
     Spectrum,
-    galerkin_spectrum,
     linearised_spectrum,
 )
 from geomstats_wanpf._weak_form.galerkin.system import System
-
-
-@dataclass(frozen=True)
-class RatesFromDraws:
-    """Solves E[L f f'] u = -rate E[f f'] u, with means over draws ``x`` (n, N) of the law.
-
-    This is extended dynamic mode decomposition for the generator (Klus et al. 2020). A mode that
-    the features f hold has no noise at all, but a barrier that no draw reaches is missed.
-    """
-
-    equation: Equation
-    x: Tensor
-    at: Tensor
-    random: Random
-    #: The blocks into which the draws are cut, for the errors.
-    n_blocks: int = 8
-    #: The draws to which the features are scaled.
-    n_scaling: int = 4096
-
-    def __call__(self, n_waves: int) -> Spectrum:
-        few = self.x[: self.n_scaling]
-        features = Features.around(self.equation, few, self.at, n_waves, self.random)
-        features = features.whitened(few, torch.full_like(few[:, 0], 1 / len(few)))
-        motions = []
-        mass_matrices = []
-        for block in self.x.tensor_split(self.n_blocks):
-            values = features(block)
-            values = values - values.mean(0)
-            generated = features.generated(self.equation.operator(block[None], self.at))
-            motions.append(generated.T @ values)
-            mass_matrices.append(values.T @ values)
-        no_neutral = mass_matrices[0][:, :0]
-        return galerkin_spectrum(torch.stack(motions), torch.stack(mass_matrices), no_neutral)
 
 
 @dataclass(frozen=True)
@@ -79,8 +46,10 @@ class RatesByQuadrature:
     #: The last round has up to this many times the points. Slow modes fit the gaps between too few
     #: points, which makes their rates too low.
     max_growth: int = 8
+    #: The points that standardise the modes.
+    n_scaling: int = 4096
 
-    def __call__(self, n_waves: int) -> Spectrum:
+    def __call__(self, n_waves: int, k: int) -> SlowModes:
         solver = GalerkinNewton(
             self.equation, self.at, self.random, near=self.flow, n_waves=n_waves
         )
@@ -88,10 +57,9 @@ class RatesByQuadrature:
         solver.calibrates = False
         solver.renew()
         spectrum, masses = self._at_rest(solver)
-        if self.equation.noise.has_jumps:  # L f is then known for harmonics alone.
-            return spectrum
         earlier = spectrum
-        for index in range(self.n_refinements):
+        # With jumps, L f is known for harmonics alone.
+        for index in range(0 if self.equation.noise.has_jumps else self.n_refinements):
             if index == self.n_refinements - 1:
                 n_entries = len(solver.points) * count_directions(self.equation) * n_waves
                 solver.block_size *= max(1, min(self.max_growth, solver.max_entries // n_entries))
@@ -100,7 +68,9 @@ class RatesByQuadrature:
             spectrum, masses = self._at_rest(solver)
         # Rates fall as features are refined, and may have as far to go as they last went.
         changes = (spectrum.rates[:, None] - earlier.rates).abs().amin(1)
-        return replace(spectrum, errors=spectrum.errors.hypot(changes))
+        x = solver.points.x[self.random.resample(masses, self.n_scaling)]
+        functions = Combinations.standardised(solver.trial.features, spectrum.duals, x)
+        return SlowModes(spectrum.rates, spectrum.errors.hypot(changes), functions)
 
     def _at_rest(self, solver: GalerkinNewton) -> tuple[Spectrum, Tensor]:
         """Bring the law to rest. Return its spectrum, and the masses (n,) of the points."""

@@ -19,8 +19,10 @@ class Spectrum:
     rates: Tensor
     #: (k,): their standard errors.
     errors: Tensor
-    #: (J, k): the coefficients of the features in each mode.
+    #: (J, k): the coefficients of the features in each mode, which is a change in the log density;
+    #: and in the function whose mean then decays at that rate alone.
     modes: Tensor
+    duals: Tensor
 
     #: A growth counts beyond this many standard errors.
     significance: ClassVar[float] = 3.0
@@ -55,7 +57,12 @@ def _eigenpairs(motion: Tensor, mass: Tensor, neutral: Tensor) -> tuple[Tensor, 
 
 
 def galerkin_spectrum(
-    motions: Tensor, mass_matrices: Tensor, neutral: Tensor, *, min_variance: float = 1e-10
+    motions: Tensor,
+    mass_matrices: Tensor,
+    neutral: Tensor,
+    *,
+    with_errors: bool = True,
+    min_variance: float = 1e-10,
 ) -> Spectrum:
     """The rates of mass du/dt = motion u, from the matrices (B, J, J) of independent blocks.
 
@@ -75,13 +82,17 @@ def galerkin_spectrum(
     motion = motions.sum(0)
     mass = mass_matrices.sum(0)
     rates, modes = _eigenpairs(motion, mass, neutral)
+    duals = basis.to(modes) @ torch.linalg.pinv(mass.to(modes) @ modes).T
+    modes = basis.to(modes) @ modes
+    if not with_errors:
+        return Spectrum(rates, torch.full_like(rates.real, math.nan), modes, duals)
     replicates = [
         _eigenpairs(other_motion, other_mass, neutral)[0]
         for other_motion, other_mass in zip(motion - motions, mass - mass_matrices, strict=True)
     ]
     gaps = (torch.stack(replicates)[:, None] - rates[:, None]).abs().amin(2)
     errors = math.sqrt((n_blocks - 1) / n_blocks) * gaps.norm(dim=0)
-    return Spectrum(rates, errors, basis.to(modes) @ modes)
+    return Spectrum(rates, errors, modes, duals)
 
 
 def linearised_spectrum(feedback: Feedback) -> Spectrum:

@@ -101,7 +101,7 @@ def unexplained_share(
     The L f of ``n_test_functions`` are fitted to half of the draws with this ``ridge``, and judged
     on the other half. They miss the shape of a law at a boundary, which counts as ``edge_share``.
     """
-    if not equation.boundary.has_weak_form:
+    if not equation.has_weak_form:
         return 1.0
     basis = Basis.around(equation, [x], at, random, count=n_test_functions)
     _, generated = basis(equation.operator(x[None], at))

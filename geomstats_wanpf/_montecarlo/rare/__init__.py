@@ -1,0 +1,1 @@
+"""Rare paths, by a weighted ensemble along a learnt reaction coordinate."""

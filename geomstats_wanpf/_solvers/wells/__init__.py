@@ -1,0 +1,1 @@
+"""Wells that paths seldom leave, and the rates at which they hop between them."""
