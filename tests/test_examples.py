@@ -12,7 +12,7 @@ from .helpers import slow
 LIMITS = {
     "cities": 0.015,
     "committor": 0.03,
-    "disc_decision": 0.12,
+    "disc_decision": 0.06,
     "double_well": 0.003,
     "heat_on_rotations": 0.01,
     "hierarchical_regression": 0.006,

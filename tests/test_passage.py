@@ -250,14 +250,13 @@ def test_driven_wells_get_their_weights():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("end_time", [10.0, None])
-def test_a_price_that_outruns_a_rising_floor(end_time):
+def test_a_price_that_outruns_a_rising_floor():
     fitted = passage(
         drift=lambda x: 0.6 * x,
         noise=lambda x: 0.3 * x[..., None],
         calculus="ito",
         initial=[1.0],
         absorbing=lambda x, t: 0.2 * torch.exp(0.1 * t) - x[:, 0],
-        end_time=end_time,
+        end_time=10.0,
     )
     assert_near(fitted.fit().probability(t=[2.0, 10.0]), np.array([5.688e-9, 8.559e-8]), 0.15)

@@ -19,7 +19,7 @@ from geomstats_wanpf._montecarlo.uniform import uniform_points
 from geomstats_wanpf._solvers.references.reference import path_count
 from geomstats_wanpf._solvers.wells.cores import Cores
 from geomstats_wanpf._solvers.wells.escapes import Escapes
-from geomstats_wanpf._solvers.wells.wells import Wells
+from geomstats_wanpf._solvers.wells.wells import WellFinder, Wells
 from geomstats_wanpf._weak_form.test_functions.controls import unexplained_share
 
 _ESCAPING = "paths keep spreading, or run away"
@@ -202,15 +202,21 @@ class LangevinChains:
         pulls = self._equation.drift(probes, self._conditions) @ along * moves.sign()
         return bool(pulls.mean() >= -4 * pulls.std() / len(pulls) ** 0.5)
 
-    def _has_forgotten(self, before: Tensor, labels: Tensor) -> bool:
+    def _has_forgotten(self, before: Tensor) -> bool:
+        """Within any wells, by the paths that have stayed in theirs."""
         x = self._x
+        labels = torch.zeros_like(x[:, 0], dtype=torch.long)
+        if self._wells is not None:
+            labels = self._wells(x)
+            stays = labels == self._wells(before)
+            before, x, labels = before[stays], x[stays], labels[stays]
         shift = (x.mean(0) - before.mean(0)).square().sum() / x.var(0).sum()
         growth = (x.var(0).sum() / before.var(0).sum()).log().abs()
         correlation = slowest_correlation(before, x, labels, self._random)
         is_steady = bool(shift < self.mixed_shift and growth < self.mixed_growth)
         return is_steady and correlation < self.mixed_correlation
 
-    def _relax(self, labels: Tensor) -> tuple[Tensor, float]:
+    def _relax(self) -> tuple[Tensor, float]:
         """Lengthen the lag until paths forget. Return where they were a lag ago, and the lag."""
         self._review(self._x)
         lag = self.first_lag * self._step
@@ -218,7 +224,7 @@ class LangevinChains:
         while True:
             before = self._x
             self._x = self._advanced(before, lag)
-            self._is_mixed = self._has_forgotten(before, labels)
+            self._is_mixed = self._has_forgotten(before)
             if self._is_mixed or self._n_steps - first_step > self._max_steps:
                 return before, lag
             lag *= self.lag_growth
@@ -226,17 +232,20 @@ class LangevinChains:
     def _burn_in(self) -> float:
         """Find any wells that paths keep to. Return the lag after which they forget their place."""
         equation = self._equation
-        before, lag = self._relax(torch.zeros_like(self._x[:, 0], dtype=torch.long))
+        before, lag = self._relax()
         if not (self._is_mixed or equation.geometry.is_bounded) and self._escapes(before, lag):
             raise equation.no_steady_law(_ESCAPING)
         self._crossing_time = lag
         if not self._is_mixed:
             cells = Partition.around(before, equation.geometry.dim, self._random)
             wells = cells.merged(cells(before), cells(self._x))[0]
+            if wells.n_modes == 1:  # Over so long a lag, paths may leak out of true wells.
+                found = WellFinder(equation, self._conditions, self._random)(self._x)
+                wells = wells if found is None else found.partition
             if wells.n_modes > 1:
                 self._wells = wells
                 self._crossings = (before, self._x)
-                lag = self._relax(wells(self._x))[1]
+                lag = self._relax()[1]
         self._unexplained = 1.0
         if self._wells is None:
             share = unexplained_share(equation, self._conditions, self._x, self._random)

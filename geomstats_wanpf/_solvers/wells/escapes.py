@@ -28,6 +28,8 @@ class Escapes:
     """
 
     max_wells: int = 12
+    #: The effort that they share.
+    total_effort: float = 4.0
     #: The relative error that each rate aims at, as a multiple of the tolerance.
     goal_multiple: float = 1.3
     #: The steps' bias may be as large as that, since much of it cancels between the wells.
@@ -44,7 +46,7 @@ class Escapes:
         self._wells = wells
         self._cores = cores
         self._goal = Goal(self.goal_multiple * tolerance, per_depth=0.0)
-        self._effort = effort * min(1.0, 3 / len(wells))
+        self._effort = effort * self.total_effort / len(wells)
         self._random = random
         self._rates = wells.at.new_zeros(len(wells), len(wells))
         self._errors = torch.zeros_like(self._rates)
