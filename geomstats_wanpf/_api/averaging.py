@@ -175,9 +175,12 @@ class Averager:
         moments = here.observable(with_controls=with_controls)
 
         nearby_means = [summary.observable(with_controls=with_controls).mean for summary in nearby]
+        # The control variates know nothing of an event that only their own tail draws have met.
+        is_seen = (here.plain.variance > 0) | (here.plain.mean != 0) | here.plain.mean.isnan()
+        error = self._squared_error(moments, here.plain.variance, residual).sqrt()
         return Average(
-            mean=moments.mean,
-            error=self._squared_error(moments, here.plain.variance, residual).sqrt(),
+            mean=moments.mean.where(is_seen, 0.0),
+            error=error.where(is_seen, 0.0),
             slopes=self._slopes(moments.mean, neighbours, nearby_means),
         )
 
