@@ -116,7 +116,8 @@ class _Estimates:
         summits = Ascent(equation, self._at).climb(anywhere)
         typical = equation.log_density(near, self._at).median()
         is_kept = ~summits.ran_away & (summits.log_density > typical - self.depth)
-        floor = summits.log_density[is_kept].min() - self.depth / 4
+        lowest = summits.log_density[is_kept].min() if is_kept.any() else typical
+        floor = lowest - self.depth / 4
         is_low = equation.log_density(anywhere, self._at) > floor
         return torch.cat([near, summits.x[is_kept]]), torch.cat([near[:64], anywhere[is_low]])
 
