@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,11 +13,6 @@ from geomstats_wanpf._equation.regions import Regions
 from geomstats_wanpf._montecarlo.clustering import squared_distances
 from geomstats_wanpf._montecarlo.rare.ensemble import Ensemble, Placement
 from geomstats_wanpf._montecarlo.rare.features import Features
-
-
-class Guide(Protocol):
-    def placement(self, ensemble: Ensemble, time: float, index: int) -> Placement:
-        """Place the walkers at this ``time``, at which the run of this ``index`` begins."""
 
 
 def rarities(values: Tensor, weights: Tensor, beyond: Tensor | float = 0.0) -> Tensor:

@@ -65,6 +65,6 @@ class SurvivingPaths(TransientPaths):
         times = self._tensor(range(n_times + 1)) / n_times
         lines = [self._hazards(times, place) for place in grid.unit]
         unit = [torch.cat([time[None], place]) for place in grid.unit for time in times]
-        kinks = sorted(set.intersection(*(set(self._switches(place)) for place in grid.unit)))
+        kinks = self._common_switches(grid)
         spline = Spline([n_times // 2, *grid.spline.intervals], kinks)
         return Survival.through(spline, torch.stack(unit), *torch.cat(lines).T)

@@ -140,7 +140,7 @@ class TransientPaths(Reference):
         box = self.equation.box
         grid, node_effort = parameter_grid(box, effort, self.equation.device)
         self.equation = with_landmarks(self.equation, self._ends(grid), self.context.random)
-        kinks = sorted(set.intersection(*(set(self._switches(place)) for place in grid.unit)))
+        kinks = self._common_switches(grid)
         timelines = self._timelines(grid, node_effort, kinks)
         nodes = [node for instant in zip(*timelines.lines, strict=True) for node in instant]
         n_times = len(timelines.lines[0])
@@ -186,6 +186,10 @@ class TransientPaths(Reference):
                 if self._schedule(x, at, stop, self.fine_tolerance).n_steps >= most:
                     return False
         return True
+
+    def _common_switches(self, grid: Grid) -> list[float]:
+        """The `_switches` that all of the grid's places share."""
+        return sorted(set.intersection(*(set(self._switches(place)) for place in grid.unit)))
 
     def _switches(self, parameters: Tensor) -> list[float]:
         """The times, in the unit box, at which the coefficients jump."""
