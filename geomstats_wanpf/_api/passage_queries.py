@@ -13,6 +13,7 @@ from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._calculus import for_rows
 from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._solvers.passage.law import Outcomes
+from geomstats_wanpf._solvers.passage.tables import Asked
 
 #: Maps outcomes, and the rows of the requests that they serve, to values and standard errors.
 Answer = Callable[[Outcomes, Tensor | slice], tuple[Tensor, Tensor]]
@@ -51,6 +52,7 @@ def _from_starts(
     x: Tensor,
     at: Tensor,
     time: float,
+    asked: Asked,
     answer: Answer,
     inside: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor, list[Outcomes]]:
@@ -68,7 +70,7 @@ def _from_starts(
     for index, place in enumerate(places[:, None] if len(outside) else []):
         rows = outside[place_of.expand(len(outside)) == index]
         points, point_of = x[rows].unique(dim=0, return_inverse=True)
-        for case, outcomes in enumerate(state.from_points(points, place, time)):
+        for case, outcomes in enumerate(state.from_points(points, place, time, asked)):
             own = rows[point_of == case]
             values[own], errors[own] = answer(outcomes, own)
             found.append(outcomes)
@@ -85,7 +87,7 @@ def mean_times(state: PassageState, start: Tensor | None, at: Tensor) -> tuple[T
         return outcomes.mean_time, outcomes.mean_time_error
 
     values, errors, found = _from_starts(
-        state, start, at, math.inf, answer, lambda r: start[:, 0] * 0
+        state, start, at, math.inf, Asked.MEAN_TIME, answer, lambda r: start[:, 0] * 0
     )
     _warn_of(problem for own in found for problem in own.problems_of_mean)
     return values, errors
@@ -115,7 +117,8 @@ def probabilities(
 
     if not last > 0:
         last = state.box.axes[0].high
-    values, errors, found = _from_starts(state, start, at, last, answer, inside)
+    asked = Asked.CHANCES | Asked.TIMES if (t < last).any() else Asked.CHANCES
+    values, errors, found = _from_starts(state, start, at, last, asked, answer, inside)
     _warn_of(problem for own in found for problem in own.problems_of(mask.any(0).tolist()))
     return values, errors
 

@@ -15,6 +15,7 @@ from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.passage.fitted import FittedPassage, PassageReport
 from geomstats_wanpf._solvers.passage.law import Outcomes
 from geomstats_wanpf._solvers.passage.solving import PassageSolver
+from geomstats_wanpf._solvers.passage.tables import Asked
 
 
 @dataclass(kw_only=True)
@@ -40,14 +41,14 @@ class PassageState(BaseState):
             self.unending = FittedPassage.solve(equation, math.inf, training, random)
         return self.unending
 
-    def from_points(self, x: Tensor, at: Tensor, time: float) -> list[Outcomes]:
+    def from_points(self, x: Tensor, at: Tensor, time: float, asked: Asked) -> list[Outcomes]:
         """The passage from each of the points until a time, at one row of conditions."""
-        key = (x.cpu().numpy().tobytes(), *at.flatten().tolist(), time)
+        key = (x.cpu().numpy().tobytes(), *at.flatten().tolist(), time, asked)
         if key not in self._last:
             training = read_training(self.arguments["training"])
             task = Task(Dynamics(self.require_equation("start")), at, end_time=time)
             random = Random(self.seed, self.device)
             solver = PassageSolver(task, random, Goal.of(training.tolerance), training.pilot_effort)
             with torch.no_grad():
-                self._last = {key: solver.solve([from_points(row) for row in x[:, None]])[0]}
+                self._last = {key: solver.solve([from_points(row) for row in x[:, None]], asked)[0]}
         return self._last[key]

@@ -54,6 +54,8 @@ def require_slope(level: Level, role: str, x: Tensor, conditions: Tensor) -> Non
 class Regions:
     names: Sequence[str]
     functions: Sequence[Level]
+    #: Whether the very place of their edges matters. If not, no touch between two steps counts.
+    is_sharp: bool = True
 
     @classmethod
     def absorbing(cls, arguments: Arguments) -> Regions | None:

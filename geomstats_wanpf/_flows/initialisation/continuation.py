@@ -110,7 +110,7 @@ class GridContinuation:
         def complexity(node: int) -> tuple[int, int, float]:
             last_mode = int(modes_of(self._overlaps(fits[node], node)).max())
             # In time, components fade away more smoothly than they appear, so the widest law leads.
-            spread = float(self._samples[node].x.var(0).sum()) if self._timed else node
+            spread = self._spread(node) if self._timed else node
             return last_mode, fits[node].n_components, spread
 
         node = max(fits, key=complexity)
@@ -143,11 +143,16 @@ class GridContinuation:
         spline = self._grid.spline
         return Mixture(fit.geometry, spline, tables, fit.spread, fit.turn, width, self._random)
 
+    def _spread(self, node: int) -> float:
+        return float(self._samples[node].x.var(0).sum())
+
     def _trial_fits(self) -> dict[int, Mixture]:
-        """Independent fits at a few evenly spaced nodes."""
+        """Independent fits at a few evenly spaced nodes; and in time, where the law is widest."""
         first = self.n_skipped_times * self._n_initial
         spaced = np.linspace(first, len(self._samples) - 1, self.n_tried_nodes)
         nodes = dict.fromkeys(spaced.round().astype(int).tolist())
+        if self._timed:
+            nodes[max(range(first, len(self._samples)), key=self._spread)] = None
         return {node: self._selectors[node].best(self._samples[node]) for node in nodes}
 
     def _overlaps(self, fit: Mixture, node: int) -> Tensor:

@@ -38,7 +38,8 @@ class History:
     patience: float = 3.0
     #: Paths may be leaving once the last half of the time has added less than this share.
     spent_share: float = 1e-4
-    #: A front has stalled if it gains less than this share of its lead as the time doubles.
+    #: A front has stalled if, as the time doubles, it gains less than this share of its lead and of
+    #: the way that is left.
     least_gain: float = 0.07
     #: No law counts as settled before so many runs, and so many more for each unit of the depth.
     min_runs: int = 16
@@ -94,7 +95,9 @@ class History:
         fronts = np.array(self._fronts)
         before, after = self._mean(fronts, 1 / 4, 1 / 2), self._mean(fronts, 1 / 2, 1)
         lead = after - self._mean(np.array(self._moments), 1 / 2, 1)[0, : self._n_regions]
-        is_stalled = (after - before <= self.least_gain * lead) & ~self.is_reached
+        is_stalled = (
+            after - before <= self.least_gain * np.minimum(lead, -after)
+        ) & ~self.is_reached
         return len(fronts) >= 2 * self.min_runs and bool(is_stalled.any())
 
     @property

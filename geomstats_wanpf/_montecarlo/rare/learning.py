@@ -12,8 +12,7 @@ however small it is. Its errors cost time, and bias nothing.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -21,38 +20,10 @@ from torch import Tensor
 from geomstats_wanpf._calculus import dot, norm
 from geomstats_wanpf._montecarlo.rare.features import Features
 from geomstats_wanpf._montecarlo.rare.guides import Coordinate
+from geomstats_wanpf._montecarlo.rare.moves import Moves
 from geomstats_wanpf._montecarlo.rare.task import Task
 from geomstats_wanpf._montecarlo.sde.stopping import at_time
 from geomstats_wanpf._random import Random
-
-
-@dataclass
-class Moves:
-    """n walkers, before and after a run."""
-
-    before: Tensor
-    after: Tensor
-    #: The run's ends, for each of them.
-    start: Tensor
-    stop: Tensor
-    #: (n, m): as in `Stage`.
-    noise: Tensor
-    survival: Tensor
-    #: (n, R): the chance of having ended in each region.
-    exits: Tensor
-    #: They are scaled up to stand for all of the walkers.
-    weights: Tensor
-    #: (n, R): a first guess at log h, after the run.
-    guess: Tensor
-
-    @classmethod
-    def joined(cls, moves: Sequence[Moves], rows: Tensor | slice = slice(None)) -> Moves:
-        return cls(*(torch.cat([getattr(m, f.name) for m in moves])[rows] for f in fields(cls)))
-
-    @classmethod
-    def pooled(cls, moves: Sequence[Moves], count: int, random: Random) -> Moves:
-        """At most ``count`` of them all."""
-        return cls.joined(moves, random.permutation(sum(len(m.start) for m in moves))[:count])
 
 
 class _Sweeps:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -31,6 +32,11 @@ class Goal:
     def __call__(self, depth: float | Tensor) -> Tensor:
         return (self.per_depth * torch.as_tensor(depth).nan_to_num(0.0)).clamp(min=self.least)
 
+    def of_chance(self, chance: Tensor, *, common: float = 0.05) -> Tensor:
+        """Below ``common``, it grows as the error of plain paths would, up to three times."""
+        plain = self.least * (common / chance).sqrt().nan_to_num(1.0).clamp(1, 3)
+        return plain.maximum(self(-chance.log()))
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -53,12 +59,25 @@ class Plan:
     max_work: ClassVar[float] = 7e7
     resampling_work: ClassVar[float] = 1.5
     doubling_size: ClassVar[int] = 16
+    #: The most parts that a run is cut into.
+    max_parts: ClassVar[int] = 4
     #: Past this depth, the work may grow with the square of it.
     usual_depth: ClassVar[float] = 20.0
 
     def refined(self, factor: float) -> Plan:
         runs = [replace(run, n_steps=math.ceil(factor * run.n_steps - 1 / 4)) for run in self.runs]
         return replace(self, runs=runs)
+
+    def paced(self, longest: float) -> Plan:
+        """With each run cut into equal parts, of this length at most."""
+        runs = []
+        to_come = []
+        for run, share in zip(self.runs, self.to_come, strict=True):
+            count = min(self.max_parts, math.ceil((run.stop - run.start) / longest) or 1)
+            edges = replace(run, n_steps=count).edges()
+            runs += [Run(*ends, math.ceil(run.n_steps / count)) for ends in pairwise(edges)]
+            to_come += count * [share]
+        return replace(self, runs=runs, to_come=to_come)
 
     @property
     def n_steps(self) -> int:

@@ -16,7 +16,7 @@ from torch import Tensor
 from geomstats_wanpf._calculus import dot, norm
 from geomstats_wanpf._equation.noise.noise import Increments
 from geomstats_wanpf._montecarlo.rare.guides import Coordinate
-from geomstats_wanpf._montecarlo.rare.learning import Moves
+from geomstats_wanpf._montecarlo.rare.moves import Moves
 from geomstats_wanpf._montecarlo.rare.task import Task
 from geomstats_wanpf._montecarlo.sde.schedule import Run
 from geomstats_wanpf._montecarlo.sde.step_doubling import Halves, Wholes

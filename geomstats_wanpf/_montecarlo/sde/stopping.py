@@ -107,13 +107,13 @@ class StoppedSteps:
         return self.equation.absorbing
 
     def _variances(self, x: Tensor, at: Tensor) -> Tensor:
-        """v (n, R). Noise that jumps has no bridge."""
+        """v (n, R)."""
         assert self.regions is not None
         noise = self.equation.noise
         inputs = self.equation.inputs(at)
         slopes = self.regions.with_slopes(x, at)[1].unbind(1)
         variances = torch.cat([dot(slope, noise.times(x, inputs, slope)) for slope in slopes], 1)
-        return variances.clamp(min=0) * (not noise.has_jumps)
+        return variances.clamp(min=0)
 
     def _bridge_variances(self, start: Tensor, end: Tensor, at: Tensor, reach: Tensor) -> Tensor:
         """v (n, R) for steps. Where that varies, a level is about a / (v(x) v(edge))^(1/4) from its
@@ -145,7 +145,9 @@ class StoppedSteps:
         """Those of a run of one step. They are taken off the ``survival``."""
         before, after = levels
         is_near = torch.maximum(before, after) > -self.reach * (after - before).abs().amax(0)
-        if len(before) < self.telling_count:
+        if not self._has_bridges:
+            is_near = after > 0
+        elif len(before) < self.telling_count:
             is_near = torch.ones_like(is_near)
         rows = (is_near.any(1) & (survival > 0)).nonzero()[:, 0]
         if not len(rows):
@@ -155,7 +157,8 @@ class StoppedSteps:
         before = before[rows].clamp(max=0)
         after = after[rows]
         reach = 2 * before * after / run.step
-        exponents = (reach.abs() / self._bridge_variances(start, end, at, reach)).nan_to_num(1e300)
+        variances = self._bridge_variances(start, end, at, reach) if self._has_bridges else 0.0
+        exponents = (reach.abs() / variances).nan_to_num(1e300)
         chances = torch.where(after > 0, 1.0, (-exponents).exp())
         shares = _bridge_times(before, after, exponents, random)
 
@@ -180,6 +183,10 @@ class StoppedSteps:
     @property
     def _jumps(self) -> bool:
         return self.equation.noise.has_jumps
+
+    @property
+    def _has_bridges(self) -> bool:
+        return self.regions is not None and self.regions.is_sharp and not self._jumps
 
     @torch.no_grad()
     def follow(self, x: Tensor, conditions: Tensor, run: Run, increments: Increments) -> Leg:

@@ -21,7 +21,7 @@ from geomstats_wanpf._montecarlo.rare.task import Starts, Task
 from geomstats_wanpf._montecarlo.sde.stopping import Crossings, StoppedSteps
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.passage.law import Exits, Outcomes, RegionLaw
-from geomstats_wanpf._solvers.passage.tables import Tables
+from geomstats_wanpf._solvers.passage.tables import Asked, Tables
 from geomstats_wanpf._solvers.passage.time_law import TimeLaw
 
 #: A rare probability or a mean time is trusted up to this relative standard error.
@@ -111,7 +111,9 @@ class PassageSolver:
     exit_entries: int = 2**19
 
     @torch.no_grad()
-    def solve(self, cases: Sequence[Starts]) -> tuple[list[Outcomes], Exits | None]:
+    def solve(
+        self, cases: Sequence[Starts], asked: Asked = Asked.ALL
+    ) -> tuple[list[Outcomes], Exits | None]:
         """The outcomes from each of some starts. They share one pilot."""
 
         def any_start(n: int, random: Random) -> Particles:
@@ -126,7 +128,7 @@ class PassageSolver:
             campaign = Campaign(self.task, plan, cases, Group.passages, self.random, self.effort)
             depth = plan.coordinate.common_depth
             found = campaign.run(
-                lambda so_far: Tables.of(so_far, plan, len(cases)).excess(depth, self.goal)
+                lambda so_far: Tables.of(so_far, plan, len(cases)).excess(asked, depth, self.goal)
             )
         except BudgetSpent:
             return [self._unknown()] * len(cases), None

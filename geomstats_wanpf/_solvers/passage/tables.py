@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from enum import Flag, auto
 
 import numpy as np
 import torch
@@ -14,6 +15,16 @@ from geomstats_wanpf._montecarlo.rare.campaign import mean_and_error
 from geomstats_wanpf._montecarlo.rare.history import Ending
 from geomstats_wanpf._montecarlo.rare.plan import Goal, Plan
 from geomstats_wanpf._montecarlo.rare.replicas import Passages, time_edges
+
+
+class Asked(Flag):
+    """The parts of a passage's law that have to be precise."""
+
+    #: Of each region in the end; and by earlier times.
+    CHANCES = auto()
+    TIMES = auto()
+    MEAN_TIME = auto()
+    ALL = CHANCES | TIMES | MEAN_TIME
 
 
 def _tail_shape(first: Passages, *, n_means: float = 400.0) -> tuple[Tensor, Tensor, float]:
@@ -83,18 +94,18 @@ class Tables:
         columns = (masses, left, mean_times, extrapolated.nan_to_num(1.0), trends)
         return cls(times, *(column.unflatten(0, (-1, n_cases)) for column in columns))
 
-    def excess(self, depth: float, goal: Goal, *, common: float = 0.05) -> float:
-        """The worst ratio of a relative standard error to its goal.
+    def excess(self, asked: Asked, depth: float, goal: Goal, *, common: float = 0.05) -> float:
+        """The worst ratio of a relative standard error to its goal, in what is ``asked``.
 
-        It is over each region's probability, ever and once that is ``common``; and the mean time,
-        whose coordinate has this ``depth``.
+        A chance by some time counts once it is ``common``. The mean time's coordinate has this
+        ``depth``.
         """
         cumulative, errors = mean_and_error(self.masses.cumsum(2))
-        ratios = (errors / cumulative / goal(-cumulative.log())).nan_to_num(0.0)
-        is_judged = cumulative > common
-        is_judged[:, -1] = True
+        ratios = (errors / cumulative / goal.of_chance(cumulative)).nan_to_num(0.0)
+        is_judged = (cumulative > common) & (Asked.TIMES in asked)
+        is_judged[:, -1] = Asked.CHANCES in asked
         worst = float((ratios * is_judged).max())
-        if self.extrapolated.mean() < 1 / 2:
+        if Asked.MEAN_TIME in asked and self.extrapolated.mean() < 1 / 2:
             mean, error = mean_and_error(self.mean_times)
             ratio = (error / mean).nan_to_num(math.inf).max() / goal(depth)
             worst = max(worst, float(ratio))

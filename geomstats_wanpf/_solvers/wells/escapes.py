@@ -15,6 +15,7 @@ from geomstats_wanpf._montecarlo.rare.plan import Goal
 from geomstats_wanpf._montecarlo.rare.task import Task, from_points
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.passage.solving import PassageSolver
+from geomstats_wanpf._solvers.passage.tables import Asked
 from geomstats_wanpf._solvers.wells.cores import Cores
 from geomstats_wanpf._solvers.wells.hopping import Hopping, closed_classes
 from geomstats_wanpf._solvers.wells.wells import Wells
@@ -56,11 +57,13 @@ class Escapes:
         """Measure the rates to the last of these groups of wells. Return whether any was found."""
         wells = self._wells
         groups = [group for group in groups if group]
-        regions = Regions([str(group) for group in groups], [self._cores.union(g) for g in groups])
+        unions = [self._cores.union(group) for group in groups]
+        regions = Regions([str(group) for group in groups], unions, is_sharp=False)
         task = Task(Dynamics(replace(wells.equation, absorbing=regions)), wells.at)
         x = wells.draws(well, self.n_starts, self._random)
         solver = PassageSolver(task, self._random, self._goal, self._effort, self.bias_share)
-        (outcomes,), exits = solver.solve([from_points(x[~regions.hold(x, wells.at)])])
+        starts = from_points(x[~regions.hold(x, wells.at)])
+        (outcomes,), exits = solver.solve([starts], Asked.CHANCES | Asked.MEAN_TIME)
         law = outcomes.regions[-1]
         if exits is None or outcomes.mean_problem or not law.ceiling > 0:
             return False
