@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from geomstats_wanpf._api.problem import read_training
 from geomstats_wanpf._api.state import BaseState
 from geomstats_wanpf._montecarlo.rare.dynamics import Dynamics
 from geomstats_wanpf._montecarlo.rare.plan import Goal
-from geomstats_wanpf._montecarlo.rare.task import Task, from_points
+from geomstats_wanpf._montecarlo.rare.task import Task
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.passage.fitted import FittedPassage, PassageReport
 from geomstats_wanpf._solvers.passage.law import Outcomes
@@ -49,6 +48,5 @@ class PassageState(BaseState):
             task = Task(Dynamics(self.require_equation("start")), at, end_time=time)
             random = Random(self.seed, self.device)
             solver = PassageSolver(task, random, Goal.of(training.tolerance), training.pilot_effort)
-            with torch.no_grad():
-                self._last = {key: solver.solve([from_points(row) for row in x[:, None]], asked)[0]}
+            self._last = {key: solver.from_each(x, asked)}
         return self._last[key]

@@ -161,8 +161,9 @@ class _Estimates:
                 yield found[0]
                 if not found[1]:
                     return
-        if has_paths and not self._paths[0].boundary.revises_steps:
-            yield self._from_draws(k)
+        with suppress(ValueError):  # Paths may have no equation, where the law has one.
+            if has_paths and not self._paths[0].boundary.revises_steps:
+                yield self._from_draws(k)
         mixture = self._state.solution.mixture
         if mixture is not None:
             method = RatesByQuadrature(equation, mixture, self._at, self._random)

@@ -58,6 +58,8 @@ DIALECTS: dict[str, Callable[[Tensor], Any]] = {
     "float64": lambda x: x,
     "promoted": lambda x: x.as_subclass(_Promoting),
     "float32": lambda x: x.float(),
+    # On an accelerator, for a function whose own constants are on the CPU.
+    "host": lambda x: x.cpu().as_subclass(_Promoting),
     "numpy": lambda x: x.detach().cpu().numpy()[()],
 }
 

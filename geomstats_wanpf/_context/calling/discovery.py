@@ -13,8 +13,10 @@ from geomstats_wanpf._context.calling.call import Call, WrongShape
 from geomstats_wanpf._context.calling.failures import error_of, with_note, with_point
 from geomstats_wanpf._context.calling.signatures import TIME
 
-_WITH_GRAD = [(dialect, True) for dialect in ("float64", "promoted", "float32")]
-_WITHOUT_GRAD = [(dialect, False) for dialect in ("numpy", "float64", "promoted", "float32")]
+_WITH_GRAD = [(dialect, True) for dialect in ("float64", "promoted", "float32", "host")]
+_WITHOUT_GRAD = [
+    (dialect, False) for dialect in ("numpy", "float64", "promoted", "float32", "host")
+]
 #: For each layout, its dialects, best first. In a loop NumPy is many times quicker than torch.
 _WAYS = {
     "batch": _WITH_GRAD + _WITHOUT_GRAD,
@@ -29,14 +31,16 @@ class _Mixing(ValueError):
     pass
 
 
-def _candidates(plain: Call) -> Iterator[Call]:
+def _candidates(plain: Call, device: torch.device) -> Iterator[Call]:
     """Yield every way to call a function, the quickest first."""
+    is_on_host = device == torch.device("cpu")
     for layout in _WAYS if plain.takes_points else ("batch",):
         for scalars in (False, True) if plain.signature.names else (False,):
             for dialect, with_grad in _WAYS[layout]:
-                yield replace(
-                    plain, dialect=dialect, with_grad=with_grad, layout=layout, scalars=scalars
-                )
+                if not (is_on_host and dialect == "host"):
+                    yield replace(
+                        plain, dialect=dialect, with_grad=with_grad, layout=layout, scalars=scalars
+                    )
 
 
 class _Trials:
@@ -164,7 +168,7 @@ def discover(plain: Call, x: Tensor, conditions: Tensor, budget: Budget) -> Call
     """Return the best way to call a function on points (B, *shape). If none works, say why."""
     trials = _Trials(x, conditions, budget)
     errors: dict[tuple[str, str], Exception] = {}
-    for candidate in _candidates(plain):
+    for candidate in _candidates(plain, x.device):
         try:
             call, values = trials.verified(candidate)
         except (BudgetSpent, _Mixing):
@@ -184,7 +188,7 @@ def discover(plain: Call, x: Tensor, conditions: Tensor, budget: Budget) -> Call
         if keywords != plain.signature.keywords:
             timeless = replace(plain, signature=replace(plain.signature, keywords=keywords))
             return discover(timeless, x, conditions, budget)
-    for candidate in _candidates(plain):
+    for candidate in _candidates(plain, x.device):
         if plain.takes_points and not candidate.with_grad:
             trials.require_value_everywhere(candidate)
     in_batches = [error for (layout, _), error in errors.items() if layout == "batch"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -32,14 +32,11 @@ def mean_and_error(values: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Campaign(Generic[Result]):
-    """It goes in rounds, each of which has some replicas for every one of the ``cases``.
-
-    Their sizes and seeds do not depend on the number of workers.
-    """
+    """It goes in rounds of replicas, whose sizes and seeds do not depend on the workers."""
 
     task: Task
     plan: Plan
-    cases: Sequence[Starts]
+    starts: Starts
     measure: Callable[[Group], Result]
     random: Random
     #: Multiplies the walkers, and the work that is allowed.
@@ -47,9 +44,13 @@ class Campaign(Generic[Result]):
 
     replicas_per_round: int = 4
     first_rounds: int = 2
-    #: The most and the fewest walkers in a replica, and the most that move together.
+    #: The fewest and the most walkers in a replica.
     walker_range: tuple[int, int] = (256, 2048)
+    #: So many walkers move together. More do, up to so many coordinates, if that leaves so many
+    #: groups for the workers to share.
     group_size: int = 8192
+    group_entries: int = 2**17
+    n_groups: int = 4
     #: A walker's relative variance is erratic at this multiple of the depth, ...
     erratic_ratio: float = 10.0
     #: ... if that leaves a relative error above this.
@@ -62,23 +63,24 @@ class Campaign(Generic[Result]):
     @property
     def _n_walkers(self) -> int:
         fewest, most = self.walker_range
-        n_replicas = self.first_rounds * self.replicas_per_round * len(self.cases)
-        count = min(min(1.0, self.effort) * most, self._affordable_walkers / n_replicas)
-        return max(fewest, int(min(count, 4 * most / len(self.cases))))
+        affordable = self._affordable_walkers / (self.first_rounds * self.replicas_per_round)
+        return max(fewest, int(min(min(1.0, self.effort) * most, affordable)))
 
     def _rounds(self, count: int) -> list[Result]:
-        """One result for each group. Its replicas go through the cases in turn."""
+        """One result for each group of replicas."""
         n = self._n_walkers
-        cases = list(self.cases) * self.replicas_per_round * count
+        replicas = range(self.replicas_per_round * count)
+        most = self.group_entries // (2 + self.task.equation.geometry.size)
+        size = max(self.group_size, min(most, n * len(replicas) // self.n_groups))
         tasks = [
             (
                 self.task,
                 self.plan,
                 self.measure,
-                [starts(n, self.random) for starts in cases[some]],
+                [self.starts(n, self.random) for _ in replicas[some]],
                 self.random.seed(),
             )
-            for some in row_slices(len(cases), max(1, self.group_size // n))
+            for some in row_slices(len(replicas), max(1, size // n))
         ]
         return shared(_measured, self.task.equation, tasks)
 
@@ -94,7 +96,7 @@ class Campaign(Generic[Result]):
 
     def run(self, excess: Callable[[list[Result]], float]) -> list[Result]:
         """``excess`` gives the worst ratio of a standard error to its goal."""
-        round_size = self._n_walkers * self.replicas_per_round * len(self.cases)
+        round_size = self._n_walkers * self.replicas_per_round
         most = int(self._affordable_walkers / round_size)
         done = self.first_rounds
         found = self._rounds(done)

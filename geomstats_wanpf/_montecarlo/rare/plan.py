@@ -32,10 +32,10 @@ class Goal:
     def __call__(self, depth: float | Tensor) -> Tensor:
         return (self.per_depth * torch.as_tensor(depth).nan_to_num(0.0)).clamp(min=self.least)
 
-    def of_chance(self, chance: Tensor, *, common: float = 0.05) -> Tensor:
-        """Below ``common``, it grows as the error of plain paths would, up to three times."""
-        plain = self.least * (common / chance).sqrt().nan_to_num(1.0).clamp(1, 3)
-        return plain.maximum(self(-chance.log()))
+    def of_chance(self, chance: Tensor, *, common: float = 0.07) -> Tensor:
+        """Below ``common`` the absolute error is kept, until the relative one has tripled."""
+        relative = self.least * (common / chance).nan_to_num(1.0).clamp(1, 3)
+        return relative.maximum(self(-chance.log()))
 
 
 @dataclass(frozen=True)

@@ -72,8 +72,7 @@ def _at_node(
 ) -> tuple[Outcomes, Exits | None]:
     task = Task(Dynamics(equation), at, end_time=end_time)
     solver = PassageSolver(task, Random(seed, at.device), *settings)
-    (outcomes,), exits = solver.solve([from_points(starts)])
-    return outcomes, exits
+    return solver.solve(from_points(starts))
 
 
 @dataclass(frozen=True)
@@ -102,8 +101,8 @@ class FittedPassage:
             at = random.uniform(1, 1) * 0
             task = Task(Dynamics(equation), at, end_time=end_time)
             solver = PassageSolver(task, random, Goal.of(training.tolerance), training.pilot_effort)
-            nodes, exits = solver.solve([_starts_of(equation, at)])
-            return cls(at[:, :0], nodes, [exits])
+            node, exits = solver.solve(_starts_of(equation, at))
+            return cls(at[:, :0], [node], [exits])
         unit = chebyshev_nodes(n_axes, cls.node_counts[n_axes], equation.device)
         places = equation.box.from_unit(torch.nn.functional.pad(unit, (1, 0)))
         starts = initial.draw(cls.n_starts, random) if initial.points is None else initial.points

@@ -41,7 +41,7 @@ def region_chance(
         value, error = mean_and_error(torch.cat(found, 1).mean(0))
         return float((error / value / goal.of_chance(value)).nan_to_num(0.0))
 
-    campaign = Campaign(task, plan, [starts], Group.probabilities, random, training.pilot_effort)
+    campaign = Campaign(task, plan, starts, Group.probabilities, random, training.pilot_effort)
     halves = torch.cat(campaign.run(excess), 1)
     value, error = map(float, mean_and_error(halves.mean(0)))
     if not value:

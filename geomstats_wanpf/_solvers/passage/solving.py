@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from geomstats_wanpf._context.budget import BudgetSpent
+from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.regions import UNNAMED
-from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._montecarlo.rare.campaign import Campaign, mean_and_error
 from geomstats_wanpf._montecarlo.rare.history import Ending
 from geomstats_wanpf._montecarlo.rare.pilot import Pilot
 from geomstats_wanpf._montecarlo.rare.plan import Goal, Plan
 from geomstats_wanpf._montecarlo.rare.replicas import Group, Passages
-from geomstats_wanpf._montecarlo.rare.task import Starts, Task
+from geomstats_wanpf._montecarlo.rare.task import Starts, Task, from_points
 from geomstats_wanpf._montecarlo.sde.stopping import Crossings, StoppedSteps
+from geomstats_wanpf._montecarlo.sharing import shared
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.passage.law import Exits, Outcomes, RegionLaw
 from geomstats_wanpf._solvers.passage.tables import Asked, Tables
@@ -79,18 +80,20 @@ def _nowhere(like: Tensor) -> RegionLaw:
 
 def _region_law(times: Tensor, masses: Tensor, left: Tensor, bias: float) -> RegionLaw:
     """From the replicas' ``masses`` (replicas, B), and the chance that is ``left`` to come."""
-    ended, errors = mean_and_error(masses.cumsum(1))
-    to_come = masses.mean(0).flip(0).cumsum(0).flip(0).roll(-1)
-    to_come[-1] = 0.0
-    odds = ended.log() - (to_come + left).log()
+    own_ended = masses.cumsum(1)
+    own_rest = pad(masses[:, 1:].flip(1).cumsum(1).flip(1), (0, 1)) + left
+    ended, errors = mean_and_error(own_ended)
+    rest = own_rest.mean(0)
+    odds = ended.log() - rest.log()
     is_usable = (odds > -600) & (odds < 20) & (errors < ended)
     rises = odds.diff(prepend=odds.new_tensor([-math.inf])) > 1e-9
     rows = (is_usable & rises & (times.diff(prepend=times[:1] / 2) > 1e-12 * times)).nonzero()[:, 0]
     if len(rows) < 2:
         return _nowhere(times)
     relative = errors / ended
-    law = TimeLaw.through(times[rows].log(), odds[rows], relative[rows])
-    knots = rows[torch.searchsorted(odds[rows], law.odds[0])]
+    of_odds = mean_and_error(own_ended / ended - own_rest / rest)[1]
+    law = TimeLaw.through(times[rows].log(), odds[rows], of_odds[rows])
+    knots = rows[torch.searchsorted(times[rows].log(), law.log_times[0])]
     at_knots = torch.cat([relative[knots[:-1]], relative[-1:]])
     # A bias of the steps moves little of a probability that is near one.
     of_steps = bias * (1 - ended[knots]).clamp(min=0)
@@ -110,41 +113,39 @@ class PassageSolver:
     n_exits: int = 16384
     exit_entries: int = 2**19
 
+    def _plan(self, starts: Starts) -> Plan:
+        return Pilot(self.task, starts, self.random, self.goal, self.effort, self.bias_share).plan()
+
+    def _by_plan(self, plan: Plan, starts: Starts, asked: Asked) -> tuple[Outcomes, list[Passages]]:
+        campaign = Campaign(self.task, plan, starts, Group.passages, self.random, self.effort)
+        depth = plan.coordinate.common_depth
+        found = campaign.run(lambda so_far: Tables.of(so_far, plan).excess(asked, depth, self.goal))
+        tables = Tables.of(found, plan)
+        outcomes = self._outcomes(tables, plan)
+        chances = list(tables.masses.sum(1).unbind(1))
+        if plan.ending is Ending.SETTLED:
+            chances.append(1 / (tables.mean_times / plan.runs[-1].stop).clamp(min=1))
+        if any(map(campaign.is_erratic, chances)):
+            outcomes = replace(outcomes, problem=outcomes.problem or ERRATIC)
+        return outcomes, found
+
     @torch.no_grad()
-    def solve(
-        self, cases: Sequence[Starts], asked: Asked = Asked.ALL
-    ) -> tuple[list[Outcomes], Exits | None]:
-        """The outcomes from each of some starts. They share one pilot."""
-
-        def any_start(n: int, random: Random) -> Particles:
-            count = math.ceil(n / len(cases))
-            parts = [starts(count, random) for starts in cases]
-            x = torch.cat([part.x for part in parts])
-            return Particles.weighted(x, torch.cat([part.weights for part in parts]))
-
+    def solve(self, starts: Starts, asked: Asked = Asked.ALL) -> tuple[Outcomes, Exits | None]:
         try:
-            settings = (self.goal, self.effort, self.bias_share)
-            plan = Pilot(self.task, any_start, self.random, *settings).plan()
-            campaign = Campaign(self.task, plan, cases, Group.passages, self.random, self.effort)
-            depth = plan.coordinate.common_depth
-            found = campaign.run(
-                lambda so_far: Tables.of(so_far, plan, len(cases)).excess(asked, depth, self.goal)
-            )
+            plan = self._plan(starts)
+            outcomes, found = self._by_plan(plan, starts, asked)
         except BudgetSpent:
-            return [self._unknown()] * len(cases), None
-        tables = Tables.of(found, plan, len(cases))
+            return self._unknown(), None
         with self.task.equation.budget.overdraft():
-            exits = self._exits(found, plan)
-        answers = []
-        for case in range(len(cases)):
-            outcomes = self._outcomes(tables, case, plan)
-            columns = tables.masses[:, case].sum(1).unbind(1)
-            if plan.ending is Ending.SETTLED:
-                columns += (1 / (tables.mean_times[:, case] / plan.runs[-1].stop).clamp(min=1),)
-            if any(map(campaign.is_erratic, columns)):
-                outcomes = replace(outcomes, problem=outcomes.problem or ERRATIC)
-            answers.append(outcomes)
-        return answers, exits
+            return outcomes, self._exits(found, plan)
+
+    @torch.no_grad()
+    def from_each(self, points: Tensor, asked: Asked, *, total_effort: float = 2) -> list[Outcomes]:
+        """The outcomes from each of the points. They share one pilot, and that much effort."""
+        plan = self._plan(from_points(points))
+        effort = self.effort * min(1.0, total_effort / len(points))
+        tasks = [(self.task, self.goal, effort, plan, x, asked, self.random.seed()) for x in points]
+        return shared(_from_one, self.task.equation, tasks)
 
     def _unknown(self) -> Outcomes:
         nan = self.task.conditions.new_full((1,), math.nan)
@@ -158,18 +159,18 @@ class PassageSolver:
             return _UNREACHED.format(title, last_time)
         return NOISY.format(f"The chance of {title}", error) if error > RELATIVE_LIMIT else None
 
-    def _outcomes(self, tables: Tables, case: int, plan: Plan) -> Outcomes:
+    def _outcomes(self, tables: Tables, plan: Plan) -> Outcomes:
         last_time = plan.runs[-1].stop
-        left = tables.left[:, case].mean()
+        left = tables.left.mean()
         is_cut = plan.ending is Ending.AT_END_TIME
-        masses = tables.masses[:, case].unbind(2)
+        masses = tables.masses.unbind(2)
         regions = [_region_law(tables.times, own, left * is_cut, plan.bias) for own in masses]
         named = zip(self.task.regions.names, regions, strict=True)
         of_regions = tuple(self._region_problem(*pair, last_time) for pair in named)
 
-        mean, error = mean_and_error(tables.mean_times[:, case, None])
-        drift, problem = trend_of(tables.trends[:, case])
-        extrapolated = float(tables.extrapolated[:, case].mean())
+        mean, error = mean_and_error(tables.mean_times[:, None])
+        drift, problem = trend_of(tables.trends)
+        extrapolated = float(tables.extrapolated.mean())
         error = error.hypot(mean * math.hypot(plan.bias, extrapolated / 2, drift))
         mean_problem = None
         if plan.ending is Ending.ESCAPED:
@@ -199,3 +200,17 @@ class PassageSolver:
         points = StoppedSteps(task.equation).exit_points(kept, task.conditions, self.random)
         schedule = points.new_tensor([[run.start, run.stop, run.n_steps] for run in plan.runs])
         return Exits(schedule, points, kept.region)
+
+
+def _from_one(
+    equation: Equation,
+    task: Task,
+    goal: Goal,
+    effort: float,
+    plan: Plan,
+    point: Tensor,
+    asked: Asked,
+    seed: int,
+) -> Outcomes:
+    solver = PassageSolver(task, Random(seed, equation.device), goal, effort)
+    return solver._by_plan(plan, from_points(point[None]), asked)[0]

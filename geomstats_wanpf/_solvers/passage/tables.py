@@ -49,23 +49,23 @@ def _tail_shape(first: Passages, *, n_means: float = 400.0) -> tuple[Tensor, Ten
 
 @dataclass(frozen=True)
 class Tables:
-    """Their first two axes are the replicas and the cases."""
+    """The first axis of all but the times is that of the n replicas."""
 
     #: (B,): the right ends of the bins of time.
     times: Tensor
-    #: (..., B, R): the probability of each bin and region.
+    #: (n, B, R): the probability of each bin and region.
     masses: Tensor
-    #: (...): what is left after the last bin.
+    #: What is left after the last bin.
     left: Tensor
     mean_times: Tensor
     #: The share of that which comes from the hazard at the end of the runs alone.
     extrapolated: Tensor
-    #: (...): the change in the later rate from the first half of its runs to the second, as a share
+    #: The change in the later rate from the first half of its runs to the second, as a share
     #: of the mean time.
     trends: Tensor
 
     @classmethod
-    def of(cls, found: list[Passages], plan: Plan, n_cases: int) -> Tables:
+    def of(cls, found: list[Passages], plan: Plan) -> Tables:
         masses, alive, cut_mean, rates = (
             torch.cat([getattr(group, name) for group in found])
             for name in ("masses", "alive", "cut_mean", "rates")
@@ -91,8 +91,7 @@ class Tables:
         mean_times = cut_mean + rest
         extrapolated = rest / mean_times * (plan.ending is not Ending.SETTLED)
         trends = ((halves[1] - halves[0]) / total * rest / mean_times).nan_to_num(0.0)
-        columns = (masses, left, mean_times, extrapolated.nan_to_num(1.0), trends)
-        return cls(times, *(column.unflatten(0, (-1, n_cases)) for column in columns))
+        return cls(times, masses, left, mean_times, extrapolated.nan_to_num(1.0), trends)
 
     def excess(self, asked: Asked, depth: float, goal: Goal, *, common: float = 0.05) -> float:
         """The worst ratio of a relative standard error to its goal, in what is ``asked``.
@@ -100,13 +99,13 @@ class Tables:
         A chance by some time counts once it is ``common``. The mean time's coordinate has this
         ``depth``.
         """
-        cumulative, errors = mean_and_error(self.masses.cumsum(2))
+        cumulative, errors = mean_and_error(self.masses.cumsum(1))
         ratios = (errors / cumulative / goal.of_chance(cumulative)).nan_to_num(0.0)
         is_judged = (cumulative > common) & (Asked.TIMES in asked)
-        is_judged[:, -1] = Asked.CHANCES in asked
+        is_judged[-1] = Asked.CHANCES in asked
         worst = float((ratios * is_judged).max())
         if Asked.MEAN_TIME in asked and self.extrapolated.mean() < 1 / 2:
             mean, error = mean_and_error(self.mean_times)
-            ratio = (error / mean).nan_to_num(math.inf).max() / goal(depth)
+            ratio = (error / mean).nan_to_num(math.inf) / goal(depth)
             worst = max(worst, float(ratio))
         return worst

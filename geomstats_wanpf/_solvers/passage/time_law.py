@@ -6,8 +6,34 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from scipy.interpolate import splev, splrep
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
+
+
+def _smoothed(
+    u: Tensor,
+    y: Tensor,
+    errors: Tensor,
+    *,
+    shares: tuple[float, ...] = (0.6, 0.5, 0.4, 0.3, 0.15),
+    most: float = 3.0,
+    last_weight: float = 30.0,
+) -> Tensor:
+    """The smoothest spline that stays within a share of the ``errors`` of y(u), in the mean square.
+
+    The noise of y is small, but that of its slope is not. The first of the ``shares`` serves that
+    leaves the spline increasing, and nowhere off by ``most`` errors. The last value is kept.
+    """
+    places, values, weights = (column.cpu().numpy() for column in (u, y, 1 / errors))
+    weights[-1] *= last_weight
+    for share in shares if len(u) > 8 else ():
+        # With full_output, FITPACK does not warn where it misses the bound. That is tested here.
+        spline = splrep(places, values, weights, s=share**2 * len(u), full_output=True)[0]
+        found = y.new_tensor(splev(places, spline))
+        if (found.diff() > 0).all() and ((found - y).abs() < most * errors).all():
+            return found
+    return y
 
 
 @dataclass(frozen=True)
@@ -33,6 +59,7 @@ class TimeLaw:
     def through(cls, log_times: Tensor, odds: Tensor, errors: Tensor) -> TimeLaw:
         """Follow a table (m,) of at least two increasing values, to within their ``errors``."""
         least, share, widest = cls.spacings
+        odds = _smoothed(log_times, odds, errors.clamp(min=cls.misfit / 2))
         is_knot = torch.zeros_like(odds, dtype=torch.bool)
         last = (-torch.inf, -torch.inf)
         for index, (u, y) in enumerate(zip(log_times.tolist(), odds.tolist(), strict=True)):

@@ -63,7 +63,7 @@ class Escapes:
         x = wells.draws(well, self.n_starts, self._random)
         solver = PassageSolver(task, self._random, self._goal, self._effort, self.bias_share)
         starts = from_points(x[~regions.hold(x, wells.at)])
-        (outcomes,), exits = solver.solve([starts], Asked.CHANCES | Asked.MEAN_TIME)
+        outcomes, exits = solver.solve(starts, Asked.CHANCES | Asked.MEAN_TIME)
         law = outcomes.regions[-1]
         if exits is None or outcomes.mean_problem or not law.ceiling > 0:
             return False

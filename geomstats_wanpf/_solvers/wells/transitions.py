@@ -102,6 +102,9 @@ class Transitions:
     n_spreading: int = 2
     #: The bias of a window of steps.
     step_tolerance: float = 0.005
+    #: The same for the search, whose steps need only be stable; and their most, in the wells' own.
+    search_tolerance: float = 0.1
+    search_stretch: float = 3.0
     #: The relative bias that such steps leave.
     step_bias: float = 0.004
     #: The points that weigh each well, in each block.
@@ -114,10 +117,12 @@ class Transitions:
         self._random = random
         self._shooter = Shooter.among(wells, cores, random)
 
-    def _suit_step_to(self, x: Tensor) -> None:
+    def _suit_step_to(self, x: Tensor, *, is_search: bool = True) -> None:
         wells = self._wells
-        control = StepControl(wells.equation, self.step_tolerance, len(x), self._random)
-        step = min(control.steady_step(x, wells.at, self._shooter.step), wells.lag.step)
+        tolerance = self.search_tolerance if is_search else self.step_tolerance
+        longest = self.search_stretch * wells.lag.step if is_search else wells.lag.step
+        control = StepControl(wells.equation, tolerance, len(x), self._random)
+        step = min(control.steady_step(x, wells.at, self._shooter.step), longest)
         self._shooter = replace(self._shooter, step=step)
 
     def _on_ridges(self, anywhere: Tensor) -> Tensor:
@@ -186,7 +191,7 @@ class Transitions:
         x = Particles(found.x, log_weights).draw(self.n_points, self._random)
         stride = float(log_weights.softmax(0) @ found.duration) / self.n_looks
         self._shooter = replace(self._shooter, stride=stride)
-        self._suit_step_to(x)
+        self._suit_step_to(x, is_search=False)
         sample = Particles.equally_weighted(self._shooter.moved(x, self.n_spreading * stride))
         return _Proposal.around(self._wells, sample, 2 * count, self._random)
 
