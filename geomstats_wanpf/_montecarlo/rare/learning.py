@@ -31,7 +31,7 @@ class _Sweeps:
 
     #: The ridge, as a share of each feature's variance among the moves; and as so many moves, with
     #: its variance among all walkers.
-    ridges: tuple[float, float] = (1e-3, 20.0)
+    ridges: tuple[float, float] = (3e-3, 200.0)
     #: The steps of `fitted`.
     n_fitting: int = 4
     #: One move counts as at most this ratio: among those of all times, and among those of one.

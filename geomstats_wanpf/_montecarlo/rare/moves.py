@@ -41,12 +41,6 @@ class Moves:
         """At most ``count`` of them all."""
         return cls.joined(moves, random.permutation(sum(len(m.start) for m in moves))[:count])
 
-    @classmethod
-    def merged(cls, coarse: Sequence[Moves], fine: Sequence[Moves]) -> list[Moves]:
-        """The moves of the ``fine`` runs, each with those of any coarse run that starts with it."""
-        by_start = {float(moves.start[0]): [moves] for moves in coarse}
-        return [cls.joined([*by_start.get(float(own.start[0]), []), own]) for own in fine]
-
 
 @dataclass(frozen=True)
 class Recorder:

@@ -41,8 +41,9 @@ class Pacer:
     n_approaching: int = 256
     approach_level: float = 0.25
     #: There are at least so many runs to any end time. If only that time matters, h changes even
-    #: where the rarity does not, so each has at most so many steps.
+    #: where the rarity does not. So there are more, and each has at most so many steps.
     min_runs: int = 48
+    min_runs_to_horizon: int = 96
     max_steps_to_horizon: int = 2
 
     def __init__(self, task: Task, ensemble: Ensemble) -> None:
@@ -108,7 +109,8 @@ class Pacer:
         task = self._task
         step = min(self._review(time), self._times_to_regions(time)[0])
         n_steps = self.max_steps_to_horizon if task.has_horizon else self.max_steps
-        longest = min(n_steps * step, task.end_time / self.min_runs)
+        n_runs = self.min_runs_to_horizon if task.has_horizon else self.min_runs
+        longest = min(n_steps * step, task.end_time / n_runs)
         duration = self._duration = min(self._duration, longest)
         if self._reads_time and time + 2 * duration > self._horizon < task.end_time:
             self._horizon = min(task.end_time, 8 * (time + duration))

@@ -84,7 +84,7 @@ class Pilot:
         return learner.of_passage(moves, rate) if rate else learner.in_time(moves)
 
     def _longest_run(self, coordinate: Coordinate, moves: list[Moves]) -> float:
-        """The time in which the noise changes log h by `max_change`.
+        """The time in which the noise changes a steady log h by `max_change`.
 
         Its variance for each unit of time is v = |B' grad log h|^2. Walkers count by their weight
         times h v, which is the variance that they add to the answer.
@@ -129,10 +129,11 @@ class Pilot:
         )
         if not history.is_reached.any():
             return replace(plan, frontier=math.exp(-history.depth))
-        if rate and self.effort >= 1:
-            plan = plan.paced(self._longest_run(plan.coordinate, moves))
         for _ in range(0 if self.effort < 1 else 1 + int(math.log2(self.effort))):
             moves = self._guided(plan.coordinate, plan.runs)
             # The flood's moves keep the coordinate low where the guided walkers no longer go.
-            plan = replace(plan, coordinate=self._learnt(Moves.merged(first, moves), rate))
-        return plan if self.task.dynamics.is_exact else self._with_fine_steps(plan, moves)
+            both = [Moves.joined(pair) for pair in zip(first, moves, strict=True)]
+            plan = replace(plan, coordinate=self._learnt(both, rate))
+        if not self.task.dynamics.is_exact:
+            plan = self._with_fine_steps(plan, moves)
+        return plan.paced(self._longest_run(plan.coordinate, moves)) if rate else plan

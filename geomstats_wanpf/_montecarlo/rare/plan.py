@@ -59,8 +59,6 @@ class Plan:
     max_work: ClassVar[float] = 7e7
     resampling_work: ClassVar[float] = 1.5
     doubling_size: ClassVar[int] = 16
-    #: The most parts that a run is cut into.
-    max_parts: ClassVar[int] = 4
     #: Past this depth, the work may grow with the square of it.
     usual_depth: ClassVar[float] = 20.0
 
@@ -68,12 +66,12 @@ class Plan:
         runs = [replace(run, n_steps=math.ceil(factor * run.n_steps - 1 / 4)) for run in self.runs]
         return replace(self, runs=runs)
 
-    def paced(self, longest: float) -> Plan:
-        """With each run cut into equal parts, of this length at most."""
+    def paced(self, longest: float, *, max_parts: int = 4) -> Plan:
+        """With each run cut into equal parts, of this length at most. No step gets longer."""
         runs = []
         to_come = []
         for run, share in zip(self.runs, self.to_come, strict=True):
-            count = min(self.max_parts, math.ceil((run.stop - run.start) / longest) or 1)
+            count = min(max_parts, math.ceil((run.stop - run.start) / longest) or 1)
             edges = replace(run, n_steps=count).edges()
             runs += [Run(*ends, math.ceil(run.n_steps / count)) for ends in pairwise(edges)]
             to_come += count * [share]

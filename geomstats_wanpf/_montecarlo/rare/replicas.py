@@ -53,7 +53,7 @@ class Group:
     #: The crossings that are kept, for each region.
     n_crossings: int = 8192
     #: See `Ensemble`. A pilot does without, as it learns from its walkers' plain moves.
-    max_tilt: float = 2.5
+    max_tilt: float = 1.2
 
     def __init__(self, ensemble: Ensemble, plan: Plan) -> None:
         self._ensemble = replace(ensemble, max_tilt=self.max_tilt)
