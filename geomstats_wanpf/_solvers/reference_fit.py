@@ -54,6 +54,8 @@ class ReferenceSolver(Solver):
     n_fine_components: int = 24
     points_per_weight: int = 20
     patience: int = 8
+    #: In time that takes minutes. So below this error, a few more components are tried first.
+    near_miss: float = 2 * ERROR_LIMIT
     #: Under a cap on evaluations: the share of what is left for the particles, ...
     reference_share: float = 0.5
     #: ... and then for training. The rest is for the check.
@@ -102,12 +104,14 @@ class ReferenceSolver(Solver):
         growth = self.retry.growth
         count = growth * mixture.n_components
         patience = 1
+        in_time = self.equation.box.has_time
         enough = self._enough_for(training_set, best.solution)
         report = best.solution.report
         misfit = max(self.misfit, 2 * report.resolution)
         if report.error > misfit and is_worth_retrying(misfit):
             # So large a gap is no noise. The same particles serve, which are the dearest part.
-            sizes = (count, 1) if report.converged else self._thorough(training_set, count)
+            is_near = report.converged or (in_time and report.error < self.near_miss)
+            sizes = (count, 1) if is_near else self._thorough(training_set, count)
             mixture = self._untrained(training_set, growth, *sizes)
             finer = self._trained(reference, training_set, mixture, held_out, effort)
             if finer.solution.rank < best.solution.rank:
@@ -115,6 +119,8 @@ class ReferenceSolver(Solver):
                 count, patience = sizes
                 enough = max(enough, self.worth_retrying[1])
         if is_worth_retrying(enough):
+            if in_time and not best.solution.report.converged:
+                count, patience = self._thorough(training_set, count)
             effort *= self.retry.effort
             training_set = self._training_set(reference, effort)
             mixture = self._untrained(training_set, growth, count, patience)

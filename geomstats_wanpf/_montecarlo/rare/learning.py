@@ -63,7 +63,8 @@ class _Sweeps:
         centred = table.double() - mean
         covariance = centred.T @ centred / len(table)
         ridge = self.ridges[0] * covariance.diagonal() + self.ridges[1] * variances / len(table)
-        root = torch.linalg.cholesky(covariance + (ridge + 1e-30).diag())
+        # Rounding alone can give a constant feature a variance, which must not be inverted.
+        root = torch.linalg.cholesky(covariance + (ridge + 1e-12 * mean**2 + 1e-30).diag())
         matrix = torch.cholesky_inverse(root) @ centred.T / len(table)
         matrix[0] = 1 / len(table) - mean @ matrix
         return matrix.float()

@@ -103,7 +103,7 @@ class StepDoubling:
     The *features* of a point are its coordinates, its drift, its noise's variances and its margins.
     Those show narrow wells, stiff directions, fine structure and walls. Each is scaled by its gap
     between neighbouring probes, so that no result depends on units. The observables are the scaled
-    features, with their sines and cosines.
+    features, with their sines and cosines, and bumps on any narrow cores.
     """
 
     #: The most coordinates that are features.
@@ -119,6 +119,9 @@ class StepDoubling:
     #: The changes of a drift or a noise count for little if they move a point by less than this
     #: many deviations.
     least_effect: float = 1e-2
+    #: A feature has a core if its scale is over this multiple of its median gap. No core counts as
+    #: narrower than by the second.
+    core_ratios: tuple[float, float] = (2.0, 16.0)
 
     def __init__(self, equation: Equation, conditions: Tensor, random: Random) -> None:
         self._equation = replace(equation, noise=equation.noise.continuous_twin())
@@ -186,11 +189,23 @@ class StepDoubling:
             scales[own] += self.least_effect * (sizes[own] + scales[:count] ** 2 / duration)
         return scales
 
+    def _gaps_in_cores(self, coarse: Tensor, fine: Tensor) -> Tensor:
+        """Those of two bumps at the median of each feature whose tail hides a narrow core."""
+        least, most = self.core_ratios
+        ratios = (1 / (fine[::2] - fine[1::2]).abs().median(0).values).clamp(max=most)
+
+        def bumps(features: Tensor) -> Tensor:
+            z = (ratios * features).clamp(-10, 10)
+            return 3 * (-z * z / 2).exp().repeat(1, 2) * torch.cat([torch.ones_like(z), z], 1)
+
+        return (bumps(coarse) - bumps(fine)) * (ratios > least).repeat(2)
+
     def _bias(self, coarse: Tensor, fine: Tensor) -> Bias:
         """From scaled features (2 n, J)."""
         linear = (coarse - fine).clamp(-self.widest_gap, self.widest_gap)
         waves = [2 * (wave(coarse) - wave(fine)) for wave in (torch.sin, torch.cos)]
-        gaps = self._richardson * torch.cat([linear, *waves], 1).unflatten(0, (2, -1)).mean(0)
+        columns = torch.cat([linear, *waves, self._gaps_in_cores(coarse, fine)], 1)
+        gaps = self._richardson * columns.unflatten(0, (2, -1)).mean(0)
         return Bias(gaps.mean(0), gaps.std(0) / math.sqrt(len(gaps)))
 
     @torch.no_grad()
@@ -216,10 +231,11 @@ class StepDoubling:
         extents = moves.clamp(min=probes.extents)
         scales = self._scales(features[2], extents, run.stop - run.start)
         scaled = (features[1:] - features[2].median(0).values) / scales
+        gaps = torch.cat([scaled[0] - scaled[1], self._gaps_in_cores(scaled[0], scaled[1])], 1)
         return Trial(
             Probes(coarse, None if probes.fine is None else fine[1], extents),
             local=self._bias(scaled[0], scaled[1]),
             total=None if probes.fine is None else self._bias(scaled[0], scaled[2]),
-            path_gap=float((scaled[0] - scaled[1]).clamp(-1, 1).square().mean(0).max().sqrt()),
+            path_gap=float(gaps.clamp(-1, 1).square().mean(0).max().sqrt()),
             movement=float((moves / scales).max()),
         )

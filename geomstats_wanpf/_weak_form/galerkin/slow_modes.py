@@ -45,7 +45,7 @@ class Picked:
         return torch.cat([function(x) for function in self.functions], 1)[:, self.columns]
 
     def __getitem__(self, columns: Tensor) -> Picked:
-        return replace(self, columns=self.columns[columns])
+        return replace(self, columns=self.columns[columns.to(self.columns.device)])
 
 
 @dataclass(frozen=True)
