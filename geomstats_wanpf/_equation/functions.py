@@ -250,7 +250,8 @@ class PointFunction:
         mend = (
             "Outside a steady Gibbs law it must be finite and smooth on the whole manifold; "
             "replace a hard wall by a steep one. If paths overshot to that point from far away, "
-            "begin them near the law, with start or initial."
+            "begin them near the law, with start or initial. Steps also reach a little into "
+            "absorbing and reflecting regions, so clamp the argument of a root there."
             if self._wall is None
             else f"Where the density is zero, return {self._wall}: for instance, clamp the "
             "argument of a logarithm at 0. A scale fits better on PositiveReals()."

@@ -61,3 +61,11 @@ def midpoint(velocity: Velocity, geometry: Geometry, x: Tensor, h: float) -> Ten
     """The explicit midpoint step, of order two."""
     middle = geometry.retract(x.add(velocity(x, 0.0), alpha=h / 2))
     return geometry.reached(x, x.add(velocity(middle, h / 2), alpha=h))
+
+
+def third_order(velocity: Velocity, geometry: Geometry, x: Tensor, h: float) -> Tensor:
+    """Heun's step of order three. Unlike `midpoint`, it hardly damps or feeds an oscillation."""
+    first = velocity(x, 0.0)
+    second = velocity(geometry.retract(x.add(first, alpha=h / 3)), h / 3)
+    third = velocity(geometry.retract(x.add(second, alpha=2 * h / 3)), 2 * h / 3)
+    return geometry.reached(x, x.add(first, alpha=h / 4).add_(third, alpha=3 * h / 4))

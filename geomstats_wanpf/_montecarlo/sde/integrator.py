@@ -13,7 +13,7 @@ from geomstats_wanpf._equation.arguments import Inputs
 from geomstats_wanpf._equation.conditions import TIME
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.noise.noise import Increments
-from geomstats_wanpf._geometry.runge_kutta import RungeKutta, Velocity, midpoint
+from geomstats_wanpf._geometry.runge_kutta import RungeKutta, Velocity, midpoint, third_order
 from geomstats_wanpf._montecarlo.sde.schedule import Run
 
 
@@ -167,15 +167,16 @@ class Integrator:
                 yield self._turned(x)
 
     def step(self, x: Tensor, conditions: Tensor, start: float, stop: float) -> Tensor:
-        """One whole step, whose end the boundary revises. It is short, so a low order serves."""
+        """One whole step. If the boundary revises its end it is short, and a low order serves."""
         equation = self.equation
         geometry = self._geometry
         h = stop - start
+        rule = midpoint if equation.boundary.revises_steps else third_order
 
         def drifted(y: Tensor, time: float) -> Tensor:
             if not equation.has_force:
                 return y
-            return midpoint(self._velocity(y, conditions, time), geometry, y, h / 2)
+            return rule(self._velocity(y, conditions, time), geometry, y, h / 2)
 
         increments = _Recording(self._increments)
         moved = geometry.reflected(x, drifted(x, start))

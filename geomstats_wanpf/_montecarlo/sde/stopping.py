@@ -113,12 +113,12 @@ class StoppedSteps:
         inputs = self.equation.inputs(at)
         slopes = self.regions.with_slopes(x, at)[1].unbind(1)
         variances = torch.cat([dot(slope, noise.times(x, inputs, slope)) for slope in slopes], 1)
-        return variances.clamp(min=0)
+        return variances.abs()
 
     def _bridge_variances(self, start: Tensor, end: Tensor, at: Tensor, reach: Tensor) -> Tensor:
-        """v (n, R) for steps. Where that varies, a level is about a / (v(x) v(edge))^(1/4) from its
-        edge in units of the noise. The edge's is taken only where the ``reach`` 2 a b / h (n, R)
-        leaves a chance of touching it.
+        """v (n, R) for steps. If that is linear in a level a, its edge is 2 a / (sqrt(v(x)) +
+        sqrt(v(edge))) away in units of the noise. The edge's v is taken only where the ``reach``
+        2 a b / h (n, R) leaves a chance of touching it.
         """
         both = self._variances(torch.cat([start, end]), at.repeat(1 + (len(at) > 1), 1))
         first, last = both.unflatten(0, (2, -1))
@@ -130,8 +130,25 @@ class StoppedSteps:
             edge = self.projected(start[rows], region, own, n_steps=1)
             at_edge = self._variances(edge, own).gather(1, region[:, None])[:, 0]
             ratios = (at_edge / variances[rows, region]).nan_to_num(1.0).clamp(max=4)
-            variances[rows, region] *= ratios.sqrt()
+            variances[rows, region] *= (1 + ratios.sqrt()).square() / 4
         return variances
+
+    def _tops(
+        self, start: Tensor, end: Tensor, at: Tensor, levels: tuple[Tensor, Tensor], step: float
+    ) -> Tensor:
+        """The highest values (n, R) within a step, of levels that the drift alone moves.
+
+        Each follows the parabola through its two ends, whose slope changes as its speed does.
+        """
+        assert self.regions is not None
+        x = torch.cat([start, end])
+        at = at.repeat(1 + (len(at) > 1), 1)
+        speeds = dot(self.regions.with_slopes(x, at)[1], self.equation.drift(x, at)[:, None])
+        first, last = speeds[..., 0].unflatten(0, (2, -1))
+        bend = (step * (first - last) / 2).clamp(min=1e-300)
+        before, after = levels
+        share = ((after - before) / (2 * bend) + 1 / 2).clamp(0, 1)
+        return before.lerp(after, share) + bend * share * (1 - share)
 
     def _crossings(
         self,
@@ -157,9 +174,14 @@ class StoppedSteps:
         before = before[rows].clamp(max=0)
         after = after[rows]
         reach = 2 * before * after / run.step
-        variances = self._bridge_variances(start, end, at, reach) if self._has_bridges else 0.0
+        variances = torch.zeros_like(reach)
+        if self._has_bridges:
+            variances = self._bridge_variances(start, end, at, reach)
         exponents = (reach.abs() / variances).nan_to_num(1e300)
         chances = torch.where(after > 0, 1.0, (-exponents).exp())
+        if self._has_bridges and (variances == 0).any():
+            tops = self._tops(start, end, at, (before, after), run.step)
+            chances = chances.masked_fill((variances == 0) & (tops > 0), 1.0)
         shares = _bridge_times(before, after, exponents, random)
 
         # Where a step may have met several regions, the earliest one ends it.
