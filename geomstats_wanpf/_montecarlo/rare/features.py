@@ -64,6 +64,12 @@ class Features:
         n_linear = min(self.n_linear, x.shape[1])
         self._sizes = [1, n_linear, self._pairs.shape[1], len(self._centres), self._knots.numel()]
 
+    def kinds(self) -> list[Tensor]:
+        """The columns of each kind but the constant, from the likeliest to matter to the least."""
+        columns = torch.arange(sum(self._sizes), device=self._origin.device)
+        _, linear, quadratic, bumps, ramps = columns.split(self._sizes)
+        return [ramps, linear, quadratic, bumps]
+
     def _scaled(self, x: Tensor) -> Tensor:
         return ((x - self._origin) / self._scale).float()
 

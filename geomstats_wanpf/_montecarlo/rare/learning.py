@@ -21,6 +21,7 @@ from geomstats_wanpf._calculus import dot, norm
 from geomstats_wanpf._montecarlo.rare.features import Features
 from geomstats_wanpf._montecarlo.rare.guides import Coordinate
 from geomstats_wanpf._montecarlo.rare.moves import Moves
+from geomstats_wanpf._montecarlo.rare.shrinkage import Shrinkage
 from geomstats_wanpf._montecarlo.rare.task import Task
 from geomstats_wanpf._montecarlo.sde.stopping import at_time
 from geomstats_wanpf._random import Random
@@ -36,8 +37,7 @@ class _Sweeps:
     n_fitting: int = 4
     #: One move counts as at most this ratio: among those of all times, and among those of one.
     max_ratios: tuple[float, float] = (20.0, 5.0)
-    #: The control variate is renewed after so many sweeps. Its log has at most this deviation.
-    renewal: int = 20
+    #: The log of the control variate has at most this deviation.
     max_deviation: float = 1.8
 
     def __init__(
@@ -106,9 +106,8 @@ class _Sweeps:
     ) -> Tensor:
         """After the run, log h has the ``fixed`` values (n, R), or else is the same function."""
         most = self.max_ratios[fixed is not None]
-        for index in range(n_sweeps):
-            if index % self.renewal == 0:
-                control = self._control(coefficients)
+        control = self._control(coefficients)
+        for _ in range(n_sweeps):
             here = self._here(coefficients, floor)
             later = (self.after @ coefficients).clamp(max=0) if fixed is None else fixed
             ratios = self._survival * (later - here).clamp(-30, 30).exp()
@@ -127,6 +126,8 @@ class Learner:
     #: The most moves that are pooled, and the range of the sweeps over them.
     n_pooled: int = 32768
     sweep_range: tuple[int, int] = (20, 200)
+    #: Each half of the moves has its own h. The two are shrunk after so many sweeps.
+    sweeps_per_round: int = 10
     #: At each time, if h depends on it.
     n_sweeps_in_time: int = 8
     #: There, the most that one of the kept walkers counts for in the mean of h.
@@ -161,15 +162,20 @@ class Learner:
         """For h = E[exp(-rate T); the region], where T is the time of passage."""
         features, variances, parts = self._features(moves)
         pooled = Moves.pooled(moves, self.n_pooled, self.random)
-        sweeps = _Sweeps(self.task, features, variances, pooled, rate)
-        fewest, most = self.sweep_range
-        n_sweeps = max(fewest, min(most, len(moves)))
+        halves = [_Sweeps(self.task, features, variances, own, rate) for own in pooled.halves()]
+        table = torch.cat([sweeps.before for sweeps in halves])
+        shrunk = Shrinkage(table, features.kinds())
         # An h that starts too high falls only as fast as the discount. Early guesses are too high.
         late = Moves.pooled(moves[2 * len(moves) // 3 :], self.n_scaling, self.random)
-        guess = _Sweeps(self.task, features, variances, late, rate).guessed()
-        coefficients = sweeps.swept(guess, n_sweeps)
+        guesses = [_Sweeps(self.task, features, variances, own, rate) for own in late.halves()]
+        pair = torch.stack([sweeps.guessed() for sweeps in guesses])
+        fewest, most = self.sweep_range
+        for _ in range(max(fewest, min(most, len(moves))) // self.sweeps_per_round):
+            both = zip(halves, pair, strict=True)
+            pair = shrunk(torch.stack([own.swept(c, self.sweeps_per_round) for own, c in both]))
+        coefficients = pair.mean(0)
         weights = pooled.weights * (pooled.stop - pooled.start)
-        mean, low, high = self._ends(sweeps.before @ coefficients, weights)[:, None]
+        mean, low, high = self._ends(table @ coefficients, weights)[:, None]
         return Coordinate(self.task.regions, features, coefficients[None], mean, low, high, parts)
 
     def _bounded(self, values: Tensor, mean: Tensor, weights: Tensor) -> Tensor:

@@ -41,6 +41,10 @@ class Moves:
         """At most ``count`` of them all."""
         return cls.joined(moves, random.permutation(sum(len(m.start) for m in moves))[:count])
 
+    def halves(self) -> list[Moves]:
+        middle = len(self.start) // 2
+        return [Moves.joined([self], rows) for rows in (slice(middle), slice(middle, None))]
+
 
 @dataclass(frozen=True)
 class Recorder:
