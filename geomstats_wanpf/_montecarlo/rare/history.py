@@ -104,6 +104,12 @@ class History:
     def mean_wait(self) -> float:
         return 1 / (float(self.rates(1 / 2, 1).sum()) + 1e-300)
 
+    @property
+    def ending_rate(self) -> float:
+        """The paths that have ended, over the time that all have lived. It is zero if none can."""
+        lived = np.diff([0.0, *self._stops]) @ np.array([1.0, *self._alive[:-1]])
+        return self._ends_paths * float(np.sum(self._arrivals) / lived)
+
     def to_come(self) -> list[float]:
         """After each run, the largest share left of the paths, or of a region's arrivals."""
         later = np.cumsum(self._arrivals[::-1], 0)[::-1]

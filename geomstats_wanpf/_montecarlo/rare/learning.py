@@ -186,22 +186,28 @@ class Learner:
         highest = mean + (self.greatest_share * weights.sum() / weights).log()[:, None]
         return values.maximum(mean - self.floor_depth).minimum(highest).clamp(max=0)
 
-    def _means_in_time(self, moves: list[Moves]) -> Tensor:
+    def _means_in_time(self, moves: list[Moves], rate: float) -> Tensor:
         """The log (S, R) of the mean of h before each run, from the walkers' own successes."""
         last = moves[-1]
         if self.task.target:
             return self._ends(last.guess, last.weights)[0].expand(len(moves), -1)
-        later = torch.stack([own.weights @ own.exits for own in moves]).flip(0).cumsum(0).flip(0)
+        discounts = torch.stack([(-rate * own.start[:1]).exp() for own in moves]).clamp(min=1e-100)
+        successes = discounts * torch.stack([own.weights @ own.exits for own in moves])
+        later = successes.flip(0).cumsum(0).flip(0) / discounts
         alive = torch.stack([own.weights.sum() for own in moves])[:, None]
         return ((later + self.least_share * later[0] + 1e-100) / alive).log().clamp(max=0)
 
-    def in_time(self, moves: list[Moves]) -> Coordinate:
-        """For the chance h of being in the target at the last time, or of having ended by then."""
+    def in_time(self, moves: list[Moves], rate: float) -> Coordinate:
+        """For the chance h of being in the target at the last time, or of having ended by then.
+
+        The second is discounted at the ``rate``.
+        """
         features, variances, parts = self._features(moves)
         tables: list[Tensor] = []
         ends = []
-        for own, mean in zip(reversed(moves), self._means_in_time(moves).flip(0), strict=True):
-            sweeps = _Sweeps(self.task, features, variances, own, rate=0.0)
+        log_means = self._means_in_time(moves, rate)
+        for own, mean in zip(reversed(moves), log_means.flip(0), strict=True):
+            sweeps = _Sweeps(self.task, features, variances, own, rate)
             later = own.guess if self.task.target else own.guess - math.inf
             later = (sweeps.after @ tables[-1]).double() if tables else later
             later = self._bounded(later, mean, own.weights)

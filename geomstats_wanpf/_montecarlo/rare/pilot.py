@@ -73,15 +73,16 @@ class Pilot:
             moves.append(record(stage, levels, guess, len(runs)))
         return moves
 
-    def _rate(self, runs: list[Run], ending: Ending) -> float:
-        """That of the discount of h; or zero, if h is to be learnt for each time."""
+    def _is_steady(self, ending: Ending) -> bool:
+        """Whether one h serves at all times."""
         is_cut = self.task.has_horizon or ending in (Ending.AT_END_TIME, Ending.ESCAPED)
         is_changing = TIME in self.task.equation.declared and ending is not Ending.SETTLED
-        return 0.0 if is_cut or is_changing else self.discount / runs[-1].stop
+        return not (is_cut or is_changing)
 
-    def _learnt(self, moves: list[Moves], rate: float) -> Coordinate:
+    def _learnt(self, moves: list[Moves], ending: Ending, rate: float) -> Coordinate:
         learner = Learner(self.task, self.random)
-        return learner.of_passage(moves, rate) if rate else learner.in_time(moves)
+        learn = learner.of_passage if self._is_steady(ending) else learner.in_time
+        return learn(moves, rate)
 
     def _longest_run(self, coordinate: Coordinate, moves: list[Moves]) -> float:
         """The time in which the noise changes a steady log h by `max_change`.
@@ -99,12 +100,11 @@ class Pilot:
         shares = (relative + late.weights.log() + variances.log()).softmax(0)
         return self.max_change**2 / float(shares @ variances)
 
-    def _with_fine_steps(self, plan: Plan, moves: list[Moves]) -> Plan:
+    def _with_fine_steps(self, plan: Plan, probe: BiasProbe, moves: list[Moves]) -> Plan:
         """Refine the steps until their bias is small beside the error that the noise will leave."""
-        probe = BiasProbe(self.task, plan.coordinate, self.random)
         for attempt in range(1, self.max_estimates + 1):
             goal = self.bias_share * plan.likely_error(self.task, self.goal, self.effort)
-            bias = probe.measure(plan.runs, moves, self._rate(plan.runs, plan.ending), goal)
+            bias = probe.measure(plan.runs, moves, goal)
             for factor in self.refinements:
                 refined = plan.refined(factor)
                 refined = replace(refined, bias=bias.after(refined.n_steps / plan.n_steps))
@@ -122,18 +122,23 @@ class Pilot:
         history = flood.history
         # Once paths have escaped, the later runs only showed that no more of them end.
         count = history.n_runs_until_spent() if ending is Ending.ESCAPED else len(flood.runs)
-        moves = first = flood.moves[:count]
-        rate = self._rate(flood.runs[:count], ending)
-        plan = Plan(
-            flood.runs[:count], ending, self._learnt(moves, rate), history.to_come()[:count]
-        )
+        runs = flood.runs[:count]
+        moves = learnt_on = first = flood.moves[:count]
+        is_steady = self._is_steady(ending)
+        rate = is_steady * self.discount / runs[-1].stop
+        plan = Plan(runs, ending, self._learnt(moves, ending, rate), history.to_come()[:count])
         if not history.is_reached.any():
             return replace(plan, frontier=math.exp(-history.depth))
         for _ in range(0 if self.effort < 1 else 1 + int(math.log2(self.effort))):
-            moves = self._guided(plan.coordinate, plan.runs)
+            moves = self._guided(plan.coordinate, runs)
             # The flood's moves keep the coordinate low where the guided walkers no longer go.
-            both = [Moves.joined(pair) for pair in zip(first, moves, strict=True)]
-            plan = replace(plan, coordinate=self._learnt(both, rate))
+            learnt_on = [Moves.joined(pair) for pair in zip(first, moves, strict=True)]
+            plan = replace(plan, coordinate=self._learnt(learnt_on, ending, rate))
         if not self.task.dynamics.is_exact:
-            plan = self._with_fine_steps(plan, moves)
-        return plan.paced(self._longest_run(plan.coordinate, moves)) if rate else plan
+            probe = BiasProbe(self.task, plan.coordinate, rate, self.random)
+            if history.ending_rate * runs[-1].stop > self.discount:
+                # Most paths end so soon that h is near one, and hardly shows a bias in their times.
+                rate = history.ending_rate
+                probe = replace(probe, coordinate=self._learnt(learnt_on, ending, rate), rate=rate)
+            plan = self._with_fine_steps(plan, probe, moves)
+        return plan.paced(self._longest_run(plan.coordinate, moves)) if is_steady else plan

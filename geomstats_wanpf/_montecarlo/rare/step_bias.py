@@ -59,6 +59,8 @@ class BiasProbe:
 
     task: Task
     coordinate: Coordinate
+    #: That of the coordinate's discount.
+    rate: float
     random: Random
     #: The runs that a round tries; the most rounds; the probes of a run; and the copies of each.
     n_tried: int = 20
@@ -135,22 +137,25 @@ class BiasProbe:
         at_edge = (survival < 1 - self.edge_chance)[:, None]
         return torch.stack([gaps * at_edge, gaps * ~at_edge], 1)
 
-    def measure(self, runs: list[Run], moves: list[Moves], rate: float, goal: float) -> StepBias:
-        """The largest over the regions, for an h with the discount ``rate``.
+    def measure(self, runs: list[Run], moves: list[Moves], goal: float) -> StepBias:
+        """The largest over the regions.
 
         A run counts by the share of the successes that come after its start. More are tried while
         the noise is not small beside the bias, or the ``goal`` for it.
         """
         stops = moves[0].weights.new_tensor([run.stop for run in runs])[:, None]
-        successes = torch.stack([m.weights @ m.exits for m in moves]) * (-rate * stops).exp()
+        successes = torch.stack([m.weights @ m.exits for m in moves]) * (-self.rate * stops).exp()
         later = successes.flip(0).cumsum(0).flip(0)
         shares = (later / later[0]).nan_to_num(1.0)
         is_met = later[0] > 0 if successes.any() else later[0] == 0
+        # Under a constant hazard, a relative bias in that is 1 / (1 - h) times the bias in h.
+        is_timed = self.rate > 0 and self.task.target is None
+        sensitivity = 1 - is_timed * min(1 / 2, float(self.coordinate.means[0].exp().sum()))
         gaps = []
         for _ in range(self.max_rounds):
             for i in self.random.resample(shares.amax(1), self.n_tried).tolist():
                 gaps.append(self._gaps(runs[i], i, moves[i]) * shares[i] / shares[i].max())
-            gaps_of_all = shares.amax(1).sum() * torch.cat(gaps) * is_met
+            gaps_of_all = shares.amax(1).sum() * torch.cat(gaps) * is_met / sensitivity
             noise = gaps_of_all.std(0) / math.sqrt(len(gaps_of_all))
             if noise.max() < max(goal, float(gaps_of_all.mean(0).abs().max())) / 4:
                 break

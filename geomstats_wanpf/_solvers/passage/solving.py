@@ -119,7 +119,9 @@ class PassageSolver:
     def _by_plan(self, plan: Plan, starts: Starts, asked: Asked) -> tuple[Outcomes, list[Passages]]:
         campaign = Campaign(self.task, plan, starts, Group.passages, self.random, self.effort)
         depth = plan.coordinate.common_depth
-        found = campaign.run(lambda so_far: Tables.of(so_far, plan).excess(asked, depth, self.goal))
+        # Less noise than half of the steps' bias would gain little.
+        goal = replace(self.goal, least=max(self.goal.least, plan.bias / 2))
+        found = campaign.run(lambda so_far: Tables.of(so_far, plan).excess(asked, depth, goal))
         tables = Tables.of(found, plan)
         outcomes = self._outcomes(tables, plan)
         chances = list(tables.masses.sum(1).unbind(1))
