@@ -168,6 +168,31 @@ def test_paths_may_blow_up_inside_a_region():
     assert found.times.mean() == pytest.approx(np.arctan(5), abs=0.01)
 
 
+def test_noise_that_vanishes_at_the_edge():
+    """Wright and Fisher's neutral allele. Its steps leave a bias, which the error must hold."""
+    ends = {"lost": lambda x: -x[:, 0], "fixed": lambda x: x[:, 0] - 1}
+    noise = lambda x: (x * (1 - x)).clamp(min=0).sqrt()[..., None]  # noqa: E731
+    rough = Training(tolerance=0.1, pilot_effort=0.5)
+    found = passage(absorbing=ends, initial=[0.5], noise=noise, calculus="ito", training=rough)
+    assert_near(found.fit().mean_time(), 2 * np.log(2), 0.08)
+
+
+@pytest.mark.parametrize(("height", "name"), [(0.998, "top"), (1.002, "")])
+def test_a_swing_that_grazes_a_region_between_two_steps_has_met_it(height, name):
+    """The position is sin t, which is 0.985 at the two steps around its top."""
+    stopped = simulate(
+        Euclidean(2),
+        drift=lambda z: torch.stack([z[:, 1], -z[:, 0]], 1),
+        noise=[[0.0], [1e-6]],
+        absorbing={"top": lambda z: z[:, 0] - height},
+        initial=[0.0, 1.0],
+        times=2.8,
+        step_size=0.35,
+        n_paths=4,
+    )
+    assert set(stopped.names) == {name}
+
+
 def test_the_survivors_and_their_share(tmp_path):
     arguments = {**DECISION, "drift": torch.ones_like, "end_time": 1.0}
     sampler = quick_fit(**arguments, training=Training(tolerance=0.03, n_steps=2, pilot_effort=0.3))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import linalg
 
 from benchmarks.moving_problems import TRANSIENT, Moving
 from benchmarks.spaces import Ellipsoid, Ring, torus
@@ -107,3 +108,21 @@ def test_a_short_pulse_is_not_stepped_over():
 def test_bad_times(times):
     with pytest.raises(ValueError, match="times"):
         simulate(S2, initial=NORTH, times=times)
+
+
+def test_the_narrow_core_of_a_law_with_a_heavy_tail():
+    """A spin has just switched, and a few stragglers make up nearly all of its variance."""
+    t, degree = 4.58, 160
+    legendre = np.polynomial.legendre
+    z, weights = legendre.leggauss(2 * degree)
+    scales = np.sqrt(np.arange(degree) + 1 / 2)
+    slopes = legendre.legval(z, legendre.legder(np.diag(scales))).T
+    flux = (z - 2)[:, None] * legendre.legvander(z, degree - 1) * scales - slopes / 120
+    motion = slopes.T @ (flux * ((1 - z * z) * weights)[:, None])
+    cumulative = legendre.legint(linalg.expm(t * motion) @ scales * scales, lbnd=-1)
+
+    equation = {"drift": lambda m: (m[:, 2:] - 2) * m.new_tensor(NORTH), "sigma": 60**-0.5}
+    for seed in range(4):
+        ends = simulate(S2, **equation, initial=NORTH, times=t, n_paths=40_000, random_state=seed)
+        median = np.median(np.asarray(ends)[..., 2])
+        assert abs(legendre.legval(median, cumulative) - 1 / 2) < 0.018

@@ -8,6 +8,7 @@ from scipy import stats
 from geomstats_wanpf._montecarlo.rare.cell_chain import stationary
 from geomstats_wanpf._montecarlo.rare.ensemble import StratifiedIncrements
 from geomstats_wanpf._montecarlo.rare.guides import rarities
+from geomstats_wanpf._montecarlo.rare.shrinkage import Shrinkage
 from geomstats_wanpf._montecarlo.sde.stopping import _bridge_times
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.passage.time_law import TimeLaw
@@ -65,6 +66,35 @@ def test_a_time_law_follows_its_table_and_inverts():
     assert law.log_density(between).numpy() == pytest.approx(exact.logpdf(between), abs=0.03)
     medians = law.log_times_at(tensor([0.0])).exp()
     assert float(medians) == pytest.approx(exact.median(), rel=0.002)
+
+
+def test_the_density_of_a_time_is_far_smoother_than_its_draws_and_keeps_a_true_jump():
+    """The hazard is 1 until t = 1, and then 4."""
+    n = 100_000
+    waits = np.random.default_rng(0).exponential(size=n)
+    drawn = np.sort(np.where(waits < 1, waits, 1 + (waits - 1) / 4))
+    t = np.geomspace(0.01, 2, 600)
+    ended = np.searchsorted(drawn, t) / n
+    errors = tensor((n * ended * (1 - ended)) ** -0.5)
+    law = TimeLaw.through(tensor(t).log(), tensor(ended).logit(), errors)
+    early = np.linspace(0.05, 0.7, 50)
+    assert np.std(law.log_density(tensor(early)).numpy() + early) < 0.015
+    around = law.log_density(tensor([0.9, 1.1])).numpy()
+    assert around == pytest.approx([-0.9, np.log(4) - 1.4], abs=0.1)
+
+
+def test_shrinkage_drops_what_two_estimates_disagree_on(random):
+    """The second kind of feature is noise, and the last feature is constant."""
+    ones = torch.ones(4000, 1)
+    table = torch.cat([ones, random.normal(4000, 44).float() + 1, 0.1 * ones], 1)
+    truth = torch.zeros(46, 1)
+    truth[:5] = truth[25:45] = 1.0
+    pair = truth + 0.02 * random.normal(2, 46, 1).float()
+    pair[:, 5:25] += 0.3 * random.normal(2, 20, 1).float()
+    shrunk = Shrinkage(table, list(torch.arange(1, 46).split([4, 20, 21])))(pair)
+    before, after = ((table @ (own.mean(0) - truth)).std() for own in (pair, shrunk))
+    assert after < before / 2
+    assert torch.allclose((table @ shrunk).mean(1), (table @ pair).mean(1), atol=1e-3)
 
 
 def test_hops_on_scales_that_float64_cannot_join():
