@@ -1,4 +1,4 @@
-"""The cost of passages: python -m benchmarks.passage_peers [rarity] [grid] [splitting]
+"""The cost of passages: python -m benchmarks.passage_peers [rarity] [count] [grid] [splitting]
 
 The two races need the benchmark extra.
 """
@@ -8,9 +8,9 @@ import argparse
 import numpy as np
 from scipy import stats
 
-from geomstats_wanpf import FirstPassage, Training
+from geomstats_wanpf import FirstPassage, Training, simulate
 
-from .passage_problems import DECISION, QUESTIONS, decision_cdf
+from .passage_problems import DECISION, QUESTIONS, decision_cdf, driven_wells, maier_stein, pole
 from .passages import answered
 from .random_passages import gaussian_tail
 from .tools import header, row, timed
@@ -25,6 +25,38 @@ def rarity():
         scaled = seconds * (error / exact / 0.03) ** 2
         cells = f"{value / exact - 1:+.1%}", f"{error / exact:.1%}", f"{seconds:.0f}"
         row(f"{exact:.0e}", *cells, f"{scaled:.1f}")
+
+
+def _counts(equation, initial, absorbing, duration, n_paths=20_000):
+    """Our relative error and drifts, and the drifts that plain paths need for that error."""
+    sizes = []
+
+    def drift(x):
+        sizes.append(len(x))
+        return equation["drift"](x)
+
+    counted = {**equation, "drift": drift, "initial": initial, "random_state": 0}
+    coarse = Training(tolerance=0.05, pilot_effort=0.25)
+    found = FirstPassage(**counted, absorbing=absorbing, training=coarse).fit().mean_time()
+    ours = sum(sizes)
+    simulate(**counted, times=duration, n_paths=n_paths)
+    per_time = (sum(sizes) - ours) / n_paths / duration
+    error = found.standard_error / found.value
+    return error, ours, per_time * found.value / error**2
+
+
+def count():
+    """The time of a rare passage is exponential, so n plain paths have the error 1 / sqrt(n)."""
+    south = lambda x: -0.5 - x[:, 0]  # noqa: E731
+    cases = {
+        "escape, S2": (driven_wells(2, 20)[0], pole(2), south, 1.0),
+        "escape, S9": (driven_wells(9, 29.1)[0], pole(9), south, 1.0),
+        "Maier-Stein, 0.025": (maier_stein(0.025), [-1.0, 0.0], lambda x: x[:, 0] - 0.5, 30.0),
+    }
+    header("Problem", "Error bar", "Our drifts", "Plain paths' drifts", "Ratio")
+    for name, case in cases.items():
+        error, ours, plain = _counts(*case)
+        row(name, f"{error:.1%}", f"{ours:.1e}", f"{plain:.1e}", f"{plain / ours:,.0f}")
 
 
 def _grid_solution(speed, step):
@@ -86,12 +118,12 @@ def splitting(patience=10):
     header("Method", "Seconds", "Result")
     error, bar = found.value / question.exact[0] - 1, found.standard_error / found.value
     row("ours", f"{seconds:.0f}", f"off by {error:+.1%}, with a bar of {bar:.1%}")
-    count, theirs = timed(iterations_within, patience * seconds)
-    row("pyTAMS", f"{theirs:.0f}", f"{count:,} of its {N_ITERATIONS:,} splittings")
+    n_done, theirs = timed(iterations_within, patience * seconds)
+    row("pyTAMS", f"{theirs:.0f}", f"{n_done:,} of its {N_ITERATIONS:,} splittings")
 
 
 if __name__ == "__main__":
-    parts = {"rarity": rarity, "grid": grid, "splitting": splitting}
+    parts = {"rarity": rarity, "count": count, "grid": grid, "splitting": splitting}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     for part in parser.parse_args().parts:

@@ -116,7 +116,8 @@ class PassageSolver:
     def _plan(self, starts: Starts) -> Plan:
         return Pilot(self.task, starts, self.random, self.goal, self.effort, self.bias_share).plan()
 
-    def _by_plan(self, plan: Plan, starts: Starts, asked: Asked) -> tuple[Outcomes, list[Passages]]:
+    def by_plan(self, plan: Plan, starts: Starts, asked: Asked) -> tuple[Outcomes, list[Passages]]:
+        """Also return what each group of replicas has found."""
         campaign = Campaign(self.task, plan, starts, Group.passages, self.random, self.effort)
         depth = plan.coordinate.common_depth
         # Less noise than half of the steps' bias would gain little.
@@ -135,7 +136,7 @@ class PassageSolver:
     def solve(self, starts: Starts, asked: Asked = Asked.ALL) -> tuple[Outcomes, Exits | None]:
         try:
             plan = self._plan(starts)
-            outcomes, found = self._by_plan(plan, starts, asked)
+            outcomes, found = self.by_plan(plan, starts, asked)
         except BudgetSpent:
             return self._unknown(), None
         with self.task.equation.budget.overdraft():
@@ -215,4 +216,4 @@ def _from_one(
     seed: int,
 ) -> Outcomes:
     solver = PassageSolver(task, Random(seed, equation.device), goal, effort)
-    return solver._by_plan(plan, from_points(point[None]), asked)[0]
+    return solver.by_plan(plan, from_points(point[None]), asked)[0]
