@@ -36,8 +36,7 @@ def _counts(equation, initial, absorbing, duration, n_paths=20_000):
         return equation["drift"](x)
 
     counted = {**equation, "drift": drift, "initial": initial, "random_state": 0}
-    coarse = Training(tolerance=0.05, pilot_effort=0.25)
-    found = FirstPassage(**counted, absorbing=absorbing, training=coarse).fit().mean_time()
+    found = FirstPassage(**counted, absorbing=absorbing).fit().mean_time()
     ours = sum(sizes)
     simulate(**counted, times=duration, n_paths=n_paths)
     per_time = (sum(sizes) - ours) / n_paths / duration
