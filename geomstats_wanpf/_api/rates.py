@@ -161,9 +161,11 @@ class _Estimates:
                 yield found[0]
                 if not found[1]:
                     return
+        has_free_paths = False
         with suppress(ValueError):  # Paths may have no equation, where the law has one.
-            if has_paths and not self._paths[0].boundary.revises_steps:
-                yield self._from_draws(k)
+            has_free_paths = has_paths and not self._paths[0].boundary.revises_steps
+        if has_free_paths:
+            yield self._from_draws(k)
         mixture = self._state.solution.mixture
         if mixture is not None:
             method = RatesByQuadrature(equation, mixture, self._at, self._random)
