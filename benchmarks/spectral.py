@@ -1,7 +1,7 @@
 """The Fokker-Planck equation on S^2, by a Galerkin solve in spherical harmonics."""
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate, interpolate, special
 
 from .exact import Law, sphere_grid
 
@@ -87,6 +87,14 @@ class Spectral:
         legendre, _, wave, _ = self._factors(*self._angles(points, n))
         density = ((legendre.T * coefficients) @ wave).ravel()
         return areas @ np.abs(density / (areas @ density) - np.exp(log_prob(points))) / 2
+
+    def interpolant(self, coefficients, n=200):
+        """The log density at any points, up to a constant, by splines through a grid."""
+        polar, azimuth = np.linspace(0, np.pi, n), np.linspace(-np.pi, np.pi, 2 * n)
+        legendre, _, wave, _ = self._factors(polar, azimuth)
+        table = np.log((legendre.T * coefficients) @ wave)
+        spline = interpolate.RectBivariateSpline(polar, azimuth, table)
+        return lambda x: spline.ev(np.arccos(x[:, 2].clip(-1, 1)), np.arctan2(x[:, 1], x[:, 0]))
 
     def law(self, coefficients, observe, n=400):
         points, areas = sphere_grid(n)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from geomstats_wanpf import plot
     from geomstats_wanpf._api.branches import Branch
+    from geomstats_wanpf._api.data_density import WANPFDensity
     from geomstats_wanpf._api.expectation import Estimate
     from geomstats_wanpf._api.first_passage import FirstPassage, Passages
     from geomstats_wanpf._api.loading import load
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from geomstats_wanpf._api.steady import WANPFSampler
     from geomstats_wanpf._api.transient import TransientWANPFSampler
     from geomstats_wanpf._context.settings import Training
+    from geomstats_wanpf._data.density.fitting import DensityReport
     from geomstats_wanpf._errors import (
         ConvergenceWarning,
         FileFormatError,
@@ -34,6 +36,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Branch",
     "ConvergenceWarning",
+    "DensityReport",
     "Embedding",
     "Estimate",
     "FileFormatError",
@@ -49,6 +52,7 @@ __all__ = [
     "Training",
     "TransientWANPFSampler",
     "UnsupportedSpaceError",
+    "WANPFDensity",
     "WANPFSampler",
     "adapt",
     "from_constraint",
@@ -60,6 +64,7 @@ __all__ = [
 
 _HOMES = {
     "Branch": "_api.branches",
+    "DensityReport": "_data.density.fitting",
     "Embedding": "_geometry.embedding",
     "Estimate": "_api.expectation",
     "FirstPassage": "_api.first_passage",
@@ -71,6 +76,7 @@ _HOMES = {
     "StoppedPaths": "_api.simulate",
     "Training": "_context.settings",
     "TransientWANPFSampler": "_api.transient",
+    "WANPFDensity": "_api.data_density",
     "WANPFSampler": "_api.steady",
     "adapt": "_geometry.adapters",
     "from_constraint": "_geometry.constraint",

@@ -22,16 +22,34 @@ from geomstats_wanpf._api.support import Support
 class _Source:
     """A fitted sampler, and how a distribution draws from it."""
 
-    sampler: Sampler
+    sampler: Any
     #: The time, as "t", and the parameters. Their shapes broadcast to the batch shape.
     conditions: dict[str, Tensor]
     #: As in `WANPFSampler.sample`.
     exact: Any
     dtype: torch.dtype
 
+    def __post_init__(self) -> None:
+        if not (isinstance(self.dtype, torch.dtype) and self.dtype.is_floating_point):
+            raise TypeError(
+                f"dtype must be a floating torch type, such as torch.float32; got {self.dtype!r}."
+            )
+
     @property
-    def needs_gradient(self) -> bool:
-        return any(value.requires_grad for value in self.conditions.values())
+    def has_rsample(self) -> bool:
+        return not self.sampler.report_.rough
+
+    def draws(self, shape: torch.Size, with_gradient: bool) -> Any:
+        n = shape.numel()
+        t, parameters = self.flat_conditions(shape)
+        keywords = {"t": t, "parameters": parameters, "random_state": torch.default_generator}
+        if n and with_gradient and any(value.requires_grad for value in self.conditions.values()):
+            return self.sampler._rsample(n, **keywords)
+        return self.sampler._sample(n, exact=self.exact, **keywords)
+
+    def log_probs(self, points: Tensor, shape: torch.Size) -> Any:
+        t, parameters = self.flat_conditions(shape)
+        return self.sampler._log_prob(points, t=t, parameters=parameters)
 
     def flat_conditions(self, shape: torch.Size) -> tuple[Tensor | None, dict[str, Tensor]]:
         """The time and the parameters for points of this shape: one value for each, or for all."""
@@ -43,6 +61,20 @@ class _Source:
         return t, parameters
 
 
+class _DataSource(_Source):
+    """A density that was fitted to data. It has no conditions."""
+
+    @property
+    def has_rsample(self) -> bool:
+        return True
+
+    def draws(self, shape: torch.Size, with_gradient: bool) -> Any:
+        return self.sampler.sample(shape.numel(), torch.default_generator)
+
+    def log_probs(self, points: Tensor, shape: torch.Size) -> Any:
+        return self.sampler.log_prob(points)
+
+
 class FittedLaw(Distribution):
     """The law of a fitted sampler, at a batch of times and parameter values."""
 
@@ -52,7 +84,7 @@ class FittedLaw(Distribution):
         self._source = source
         state = source.sampler._fitted
         self._support = Support(state)
-        self.has_rsample = not state.solution.report.rough
+        self.has_rsample = source.has_rsample
         super().__init__(
             batch_shape=torch.Size(batch_shape),
             event_shape=torch.Size(state.metric.geometry.shape),
@@ -82,19 +114,9 @@ class FittedLaw(Distribution):
 
     def _draw(self, sample_shape: Any, *, with_gradient: bool) -> Tensor:
         source = self._source
-        sampler = source.sampler
         shape = torch.Size(sample_shape) + self.batch_shape
-        n = shape.numel()
-        t, parameters = source.flat_conditions(shape)
-        stream = torch.default_generator
-        if n and with_gradient and source.needs_gradient:
-            x = sampler._rsample(n, t=t, parameters=parameters, random_state=stream)
-        else:
-            points = sampler._sample(
-                n, t=t, parameters=parameters, exact=source.exact, random_state=stream
-            )
-            x = torch.as_tensor(points)
-        x = x.to(sampler._fitted.device, source.dtype).reshape(shape + self.event_shape)
+        x = torch.as_tensor(source.draws(shape, with_gradient))
+        x = x.to(source.sampler._fitted.device, source.dtype).reshape(shape + self.event_shape)
         return _tracked_like(x, *source.conditions.values())
 
     @in_plain_modes
@@ -110,8 +132,7 @@ class FittedLaw(Distribution):
         if not shape.numel():
             return value.new_empty(shape, dtype=dtype)
         points = _untracked(value).expand(shape + self.event_shape).reshape(-1, *self.event_shape)
-        t, parameters = self._source.flat_conditions(shape)
-        log_probs = self._source.sampler._log_prob(points, t=t, parameters=parameters)
+        log_probs = self._source.log_probs(points, shape)
         log_probs = torch.as_tensor(log_probs, dtype=dtype, device=value.device).reshape(shape)
         return _tracked_like(log_probs, value, *self._source.conditions.values())
 
@@ -139,10 +160,6 @@ def distribution_of(
 ) -> FittedLaw:
     """Check the arguments of ``as_distribution``, and return the law."""
     state = sampler._fitted
-    if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-        raise TypeError(
-            f"dtype must be a floating torch type, such as torch.float32; got {dtype!r}."
-        )
     if not isinstance(parameters, Mapping | None):
         raise ValueError(f"parameters must be like {{'name': value}}; got {parameters!r}.")
     given = dict(parameters or {})
@@ -160,6 +177,11 @@ def distribution_of(
     flat_t, flat_parameters = source.flat_conditions(shape)
     sampler._conditions(flat_t, flat_parameters, shape.numel())
     return law
+
+
+def distribution_of_data(density: Any, dtype: Any) -> FittedLaw:
+    """The same for a density that was fitted to data."""
+    return _new_law(_DataSource(copy.copy(density), {}, None, dtype), ())
 
 
 def _new_law(source: _Source, batch_shape: Any) -> FittedLaw:

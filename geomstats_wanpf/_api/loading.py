@@ -9,15 +9,17 @@ from typing import Any, TypeVar
 import torch
 
 from geomstats_wanpf._ambient import in_plain_modes
+from geomstats_wanpf._api.data_density import WANPFDensity
 from geomstats_wanpf._api.estimator import Estimator
 from geomstats_wanpf._api.first_passage import FirstPassage
 from geomstats_wanpf._api.passage_state import PassageState
 from geomstats_wanpf._api.problem import budget_for, equation_from, read_device
-from geomstats_wanpf._api.recognition import require_same_functions
-from geomstats_wanpf._api.state import BaseState, State
+from geomstats_wanpf._api.recognition import require_same_functions, require_same_values
+from geomstats_wanpf._api.state import BaseState, DensityState, State
 from geomstats_wanpf._api.steady import WANPFSampler
 from geomstats_wanpf._api.storage.reading import read_state
 from geomstats_wanpf._api.transient import TransientWANPFSampler
+from geomstats_wanpf._data.density.symmetry import Symmetry
 from geomstats_wanpf._equation.building import FUNCTION_NAMES
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.mean_field import Means
@@ -43,10 +45,11 @@ def load(
     interaction: Callable[..., Any] | None = None,
     sigma: Any = None,
     initial: Callable[[int], Any] | None = None,
+    symmetry: Callable[..., Any] | None = None,
     device: str | torch.device | None = None,
     n_jobs: int | None = None,
-) -> WANPFSampler | TransientWANPFSampler | FirstPassage:
-    """Read a sampler or a first passage that ``save`` wrote. No code in the file is run.
+) -> WANPFSampler | TransientWANPFSampler | FirstPassage | WANPFDensity:
+    """Read a sampler, a first passage or a density that ``save`` wrote. No code in the file is run.
 
     A sampler on a built-in space draws samples with no other argument. If its draws were
     corrected by your functions, a learnt copy of them takes their place, and `sample` warns where
@@ -60,7 +63,7 @@ def load(
         Required if the space is your own.
     potential, log_density, drift, diffusion, noise, reflecting, means, interaction : optional
         The functions that the sampler was fitted with. The file holds constant arrays.
-    absorbing, sigma, initial : optional
+    absorbing, sigma, initial, symmetry : optional
         These too, if they were functions.
     device : str or torch.device, optional
     n_jobs : int, optional
@@ -85,7 +88,10 @@ def load(
         "interaction": interaction,
         "sigma": sigma,
         "initial": initial,
+        "symmetry": symmetry,
     }
+    if isinstance(state, DensityState):
+        return _density_of(state, given, device=device)
     if isinstance(state, PassageState):
         return _passage_of(state, given, device=device, n_jobs=n_jobs)
     return _sampler_of(state, given, device=device, n_jobs=n_jobs)
@@ -94,6 +100,18 @@ def load(
 def _built(kind: type[Kind], arguments: dict[str, Any]) -> Kind:
     """The arguments may name functions that this kind does not take, as None."""
     return kind(**{name: arguments[name] for name in kind._get_param_names() if name in arguments})
+
+
+def _density_of(state: DensityState, given: dict[str, Any], **others: Any) -> WANPFDensity:
+    density = _built(WANPFDensity, {**state.arguments, **_take_functions(state, given), **others})
+    if density.symmetry is not None:
+        group = Symmetry(density.symmetry, state.metric.geometry, state.device)
+        state.stack = replace(state.stack, group=group)
+        found = state.fingerprints_of(state.stack, state.fingerprints["points"])
+        require_same_values(found, state.fingerprints)
+    state.arguments = density.get_params(deep=False)
+    density._state = state
+    return density
 
 
 def _passage_of(state: PassageState, given: dict[str, Any], **others: Any) -> FirstPassage:

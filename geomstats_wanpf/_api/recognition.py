@@ -13,7 +13,12 @@ from geomstats_wanpf._montecarlo.weights import NO_DENSITY
 
 def require_same_functions(equation: Equation, saved: dict[str, Tensor]) -> None:
     """Refuse an equation whose functions do not have the ``saved`` fingerprints."""
-    for name, values in fingerprints(equation, saved["points"], saved["conditions"]).items():
+    require_same_values(fingerprints(equation, saved["points"], saved["conditions"]), saved)
+
+
+def require_same_values(found: dict[str, Tensor], saved: dict[str, Tensor]) -> None:
+    """The same, given each function's values by its name."""
+    for name, values in found.items():
         if not are_same_values(values, saved[name]):
             raise ValueError(
                 f"{name} is not the function that this sampler was fitted with: its values "

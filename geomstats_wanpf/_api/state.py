@@ -9,10 +9,12 @@ from torch import Tensor
 
 from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._context.context import Context
+from geomstats_wanpf._data.density.fitting import DensityReport
 from geomstats_wanpf._equation.building import why_not_gibbs
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._errors import ConvergenceWarning, NotGibbsError
+from geomstats_wanpf._flows.stack import Stack
 from geomstats_wanpf._geometry.metrics import Metric
 from geomstats_wanpf._montecarlo.sde.initial import Initial
 from geomstats_wanpf._random import Random, Stream
@@ -155,3 +157,22 @@ class State(BaseState):
         if stand_in.correction is None:
             raise RuntimeError(problems)
         return stand_in.correction
+
+
+@dataclass(kw_only=True)
+class DensityState(BaseState):
+    """That of a density which was fitted to data."""
+
+    stack: Stack
+    report: DensityReport
+
+    def whole_stack(self, feature: str) -> Stack:
+        """Return the density, or refuse if it was loaded without its symmetry."""
+        self.require(feature)
+        return self.stack
+
+    @staticmethod
+    @torch.no_grad()
+    def fingerprints_of(stack: Stack, x: Tensor) -> dict[str, Tensor]:
+        """The orbits of some points, by which `load` recognises the symmetry."""
+        return {"points": x, "symmetry": stack.group(x).images.sort(1).values}

@@ -25,7 +25,6 @@ from geomstats_wanpf._errors import NotGibbsError
 from geomstats_wanpf._geometry.backend import from_backend
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.sde.initial import FlowDraw, read_points
-from geomstats_wanpf._random import Random
 
 
 class WANPFSampler(Sampler):
@@ -445,21 +444,13 @@ class WANPFSampler(Sampler):
         """
         return distribution_of(self, parameters=parameters, exact=exact, dtype=dtype)
 
-    def _as_initial(self, geometry: Geometry, *, n_trials: int = 16) -> FlowDraw | CorrectedDraw:
-        """Return this law as the initial one of a law in time, whose space has this ``geometry``.
-
-        The two spaces count as one if they agree in shape and dimension, and ``n_trials`` draws
-        from this one lie on the other.
-        """
+    def _as_initial(self, geometry: Geometry) -> FlowDraw | CorrectedDraw:
+        """Return this law as the initial one of a law in time, whose space has this geometry."""
         state = self._fitted
-        own = state.metric.geometry
         if len(state.box):
             raise ValueError("initial cannot be a family; pass lambda n: family.sample(n, ...).")
-        if (own.shape, own.dim) != (geometry.shape, geometry.dim):
-            raise ValueError(f"initial was fitted on {own!r}, not on {geometry!r}.")
-        draw = CorrectedDraw(state) if self.report_.corrected else FlowDraw(state.solution.flow)
+        raw = FlowDraw(state.solution.flow)
+        draw = CorrectedDraw(state) if self.report_.corrected else raw
         # Raw draws cost less and never warn, but in other coordinates they may miss the space.
-        trial_draw = draw if own.coordinates else FlowDraw(state.solution.flow)
-        trial = own.outward(trial_draw(n_trials, Random(0, state.device)))
-        read_points(geometry, trial, "initial", state.device)
+        raw.require_same_space(geometry, state.device, draw if raw.geometry.coordinates else None)
         return draw

@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
 from geomstats_wanpf._api.problem import read_space
-from geomstats_wanpf._api.state import State
+from geomstats_wanpf._api.state import BaseState
 from geomstats_wanpf._geometry.geometry import Geometry
 
 
 class Support(constraints.Constraint):
     """The space of a fitted sampler."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: BaseState) -> None:
         self._geometry = state.metric.geometry
         self._space = state.arguments["space"]
         self._metric = state.arguments["metric"]

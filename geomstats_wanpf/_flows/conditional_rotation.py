@@ -70,7 +70,7 @@ class ConditionalRotation(nn.Module):
         inputs = _padded(x)[:, self.given]
         direction = self.slopes @ inputs
         if weights is not None:
-            direction = direction + weights.linear(self.heads[0], inputs.float())
+            direction = direction + weights.linear(self.heads[0], inputs.to(weights.dtype))
         points = _reflected(x[:, self.own], _normalised(_normalised(direction) + self.rest))
         points = _reflected(points, self.rest)
         return x.expand(len(points), -1, -1).index_copy(1, self.own.flatten(), points.flatten(1, 2))

@@ -53,7 +53,7 @@ class ConditionalShift(nn.Module):
         shift = self.slopes @ inputs
         if weights is None:
             return shift
-        return shift + weights.linear(self.heads[0], inputs.float()[:, None])[:, 0]
+        return shift + weights.linear(self.heads[0], inputs.to(weights.dtype)[:, None])[:, 0]
 
     def forward(self, x: Tensor, weights: Weights) -> Tensor:
         if self.turn is not None:

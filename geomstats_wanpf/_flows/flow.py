@@ -90,6 +90,11 @@ class Flow:
         return other
 
     @property
+    def needs_functions(self) -> bool:
+        """Whether its draws call some function of the user's, which a file does not hold."""
+        return self.region is not None
+
+    @property
     def is_truncated(self) -> bool:
         """Whether it reaches past a wall or a boundary, where its draws are made again."""
         return False
@@ -142,6 +147,12 @@ class ComponentFlow(Flow):
         x, found = self.map_noise(rows, unit.expand(len(rows), -1), noise)
         weights = (self.weights(unit)[0] / n_rows)[rows, None] * found
         return Particles.weighted(x.flatten(0, 1), weights.flatten())
+
+
+def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The tensors of a file that are named ``prefix/name``, by name."""
+    start = f"{prefix}/"
+    return {key.removeprefix(start): t for key, t in tensors.items() if key.startswith(start)}
 
 
 def no_conditions(like: Tensor) -> Tensor:

@@ -52,6 +52,8 @@ class Weights:
     """
 
     def __init__(self, heads: list[Head], flat: Tensor, recording: bool = False) -> None:
+        #: The precision in which layers work.
+        self.dtype = flat.dtype
         self._matrices = dict(zip(heads, split_by_head(heads, flat), strict=True))
         #: Each head's inputs, which are None for a bias, and its outputs.
         self.record: dict[Head, tuple[Tensor | None, Tensor]] | None = {} if recording else None

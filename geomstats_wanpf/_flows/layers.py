@@ -1,7 +1,8 @@
 """The layers of a normalizing flow on R^dim, which are invertible whatever their weights.
 
-Tensors are float32 and shaped (G, dim, m), for G rows of m points. All layers start as the
-identity and act on noise of unit variance, so their weights have one scale on every problem.
+Tensors have the precision of the weights, and are shaped (G, dim, m), for G rows of m points. All
+layers start as the identity and act on noise of unit variance, so their weights have one scale on
+every problem.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Radial(Layer):
     def _radial_map(self, y: Tensor, weights: Weights) -> tuple[Kinks, Tensor, Tensor]:
         """Return f, f(1) and each block's s."""
         kinks = Kinks(self._places, self._width, weights.bias(self.heads[0], y.shape[-1]))
-        squares = (self._members / self._dims) @ y.square() + 1e-20
+        squares = (self._members / self._dims).to(y) @ y.square() + 1e-20
         at_one = kinks(torch.ones_like(self._dims))[0]
         return kinks, at_one, squares
 
@@ -135,7 +136,7 @@ class Coupling(Layer):
 
     def _shift_and_log_scale(self, y: Tensor, weights: Weights) -> tuple[Tensor, ...]:
         # tanh(a) = 2 sigmoid(2 a) - 1, which torch computes faster.
-        doubled = (2 * self.hidden).expand(len(y), -1, -1)
+        doubled = (2 * self.hidden.to(y)).expand(len(y), -1, -1)
         units = torch.baddbmm(doubled[..., -1:], doubled[..., :-1], y[:, self._given]).sigmoid_()
         units = torch.add(y.new_full((), -1.0), units, alpha=2)
         return weights.linear(self.heads[0], units[:, None])[:, 0].chunk(2, 1)

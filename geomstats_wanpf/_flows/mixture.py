@@ -140,6 +140,11 @@ class Mixture(nn.Module, ComponentFlow):
         other._buffers = {**self._buffers, **tables}
         return other
 
+    def with_network(self, width: int, random: Random) -> Mixture:
+        """The same Gaussians, each with a network that starts as the identity."""
+        tables = {name: getattr(self, name) for name in ("poses", "spreads", "roots", "groups")}
+        return Mixture(self.geometry, self.spline, tables, self.spread, self.turn, width, random)
+
     def with_spread(self, spread: CovarianceRoot, spreads: Tensor) -> Mixture:
         """A shallow copy with another form of covariance, and its table."""
         other = self.replaced(spreads=spreads)
@@ -209,7 +214,7 @@ class Mixture(nn.Module, ComponentFlow):
             x = self.turn.inverse(x, weights)
         u, chart_log_det = self.chart.to_coordinates(rows.poses, x)
         y, spread_log_det = self.spread.inverse(u, rows.spreads)
-        z = y.float()
+        z = y.to(weights.dtype)
         network_log_det = z.new_zeros(())
         for layer in reversed(self._active_layers(rows)):
             z, layer_log_det = layer.inverse(z, weights)
@@ -272,9 +277,13 @@ class Mixture(nn.Module, ComponentFlow):
         parts = []
         chunk = self.n_components * self._density_chunk(per_point=False)
         for piece, owners in zip(x.split(chunk), component.split(chunk), strict=True):
-            groups = RowGroups.of(owners, self.n_components, rows_per_component=4)
+            is_present = owners.bincount() > 0
+            present = is_present.nonzero()[:, 0]
+            places = (is_present.cumsum(0) - 1)[owners]
+            groups = RowGroups.of(places, len(present), rows_per_component=4)
             points = piece[groups.grouped(torch.arange(len(piece), device=x.device))]
-            found = self.inverse(points.mT.contiguous(), self.rows(groups.component, unit))
+            rows = self.rows(present[groups.component], unit)
+            found = self.inverse(points.mT.contiguous(), rows)
             parts.append(torch.stack([groups.ungrouped(values) for values in found]))
         squares, log_det = torch.cat(parts, 1)
         return squares, log_det + self.weights(unit)[0].log()[component]

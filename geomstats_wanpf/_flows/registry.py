@@ -5,20 +5,22 @@ from typing import Any
 from torch import Tensor
 
 from geomstats_wanpf._flows.autoregressive.flow import AutoregressiveFlow
-from geomstats_wanpf._flows.flow import Flow
+from geomstats_wanpf._flows.flow import Flow, section
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._flows.paper import PaperNetwork
 from geomstats_wanpf._flows.solved import SolvedFlow
+from geomstats_wanpf._flows.stack import Stack
 from geomstats_wanpf._flows.version_one import VersionOneMixture
 from geomstats_wanpf._geometry.geometry import Geometry
 
-FLOWS: list[type[Flow]] = [Mixture, SolvedFlow, AutoregressiveFlow, PaperNetwork, VersionOneMixture]
-
-
-def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """The tensors of a file that are named ``prefix/name``, by name."""
-    start = f"{prefix}/"
-    return {key.removeprefix(start): t for key, t in tensors.items() if key.startswith(start)}
+FLOWS: list[type[Flow]] = [
+    Mixture,
+    SolvedFlow,
+    Stack,
+    AutoregressiveFlow,
+    PaperNetwork,
+    VersionOneMixture,
+]
 
 
 def save_flow(flow: Flow, prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:

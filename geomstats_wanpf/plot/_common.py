@@ -7,12 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from geomstats_wanpf._api.base import Sampler
+from geomstats_wanpf._api.data_density import WANPFDensity
 from geomstats_wanpf._geometry.backend import from_backend
 
 
 def points_of(source: Any, n_samples: int, conditions: dict[str, Any]) -> np.ndarray:
     """Return the points (n, ...); a fixed seed leaves the sampler's own stream alone."""
-    if isinstance(source, Sampler):
+    if isinstance(source, Sampler | WANPFDensity):
         sampler: Any = source
         source = sampler.sample(n_samples, **{"random_state": 0, **conditions})
     elif conditions:

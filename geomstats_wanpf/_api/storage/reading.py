@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._api.passage_state import PassageState
-from geomstats_wanpf._api.state import State
+from geomstats_wanpf._api.state import DensityState, State
 from geomstats_wanpf._api.storage import container, migration
 from geomstats_wanpf._api.storage.space_reading import SpaceReader
 from geomstats_wanpf._context.settings import Training
+from geomstats_wanpf._data.density.fitting import DensityReport
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.mean_field import Means
 from geomstats_wanpf._equation.pairs import Landmarks
 from geomstats_wanpf._errors import FileFormatError
-from geomstats_wanpf._flows.registry import restore_flow, section
+from geomstats_wanpf._flows.flow import section
+from geomstats_wanpf._flows.registry import restore_flow
+from geomstats_wanpf._flows.stack import Stack
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.metrics import Metric
 from geomstats_wanpf._montecarlo.sde.initial import FlowDraw
@@ -30,7 +33,7 @@ from geomstats_wanpf._spline import Spline
 
 def read_state(
     path: str | os.PathLike[str], space: Any, device: torch.device
-) -> tuple[State | PassageState, State | None]:
+) -> tuple[State | PassageState | DensityState, State | None]:
     """Read a state in which every function that the fit had is listed as ``missing``.
 
     Also return the state of the steady sampler that was its initial law, if the file holds that.
@@ -42,8 +45,7 @@ def read_state(
         tensors = {name: tensor.to(device) for name, tensor in contents.tensors.items()}
         space, metric = SpaceReader(header, tensors).read(space)
         reader = _Reader(header, tensors)
-        read = reader.passage if "passage" in header else reader.state
-        return read(space, metric, device), reader.initial_state(space, metric, device)
+        return reader.any_state(space, metric, device), reader.initial_state(space, metric, device)
     except (KeyError, IndexError, AttributeError) as error:
         raise FileFormatError(f"{path} is damaged: it lacks {error}. Save it again.") from None
 
@@ -54,6 +56,35 @@ class _Reader:
     def __init__(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         self._header = header
         self._tensors = tensors
+
+    def any_state(
+        self, space: Any, metric: Metric, device: torch.device
+    ) -> State | PassageState | DensityState:
+        if "from_data" in self._header:
+            return self.density(space, metric, device)
+        read = self.passage if "passage" in self._header else self.state
+        return read(space, metric, device)
+
+    def density(self, space: Any, metric: Metric, device: torch.device) -> DensityState:
+        header = self._header
+        saved = header["from_data"]
+        report = {**saved["report"], "problems": tuple(saved["report"]["problems"])}
+        return DensityState(
+            arguments={
+                "space": space,
+                "max_components": saved["max_components"],
+                "metric": header["metric"]["name"],
+                "random_state": header["random_state"],
+            },
+            metric=metric,
+            box=Box(),
+            device=device,
+            seed=header["stream"][0],
+            fingerprints=self._section("fingerprint"),
+            missing=tuple(header["functions"]),
+            stack=Stack.restored(metric.geometry, saved["stack"], self._section("stack")),
+            report=DensityReport(**report),
+        )
 
     def initial_state(self, space: Any, metric: Metric, device: torch.device) -> State | None:
         """The state of an initial sampler. It has this manifold, but may have another metric."""

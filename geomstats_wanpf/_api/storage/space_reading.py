@@ -10,7 +10,7 @@ from geomstats_wanpf._api.storage.recipes import from_recipe, marks
 from geomstats_wanpf._api.storage.spaces import described_size, geomstats_space
 from geomstats_wanpf._calculus import norm
 from geomstats_wanpf._errors import FileFormatError
-from geomstats_wanpf._flows.registry import section
+from geomstats_wanpf._flows.flow import section
 from geomstats_wanpf._geometry.adapters import adapt, rebuild
 from geomstats_wanpf._geometry.geometry import MAX_SPHERE_SIZE, Geometry
 from geomstats_wanpf._geometry.metrics import Metric, equipped, read_metric

@@ -15,7 +15,7 @@ from geomstats_wanpf._api.density import ensure_density
 from geomstats_wanpf._api.drawing import CorrectedDraw
 from geomstats_wanpf._api.emulation import emulator_for_file
 from geomstats_wanpf._api.passage_state import PassageState
-from geomstats_wanpf._api.state import BaseState, State
+from geomstats_wanpf._api.state import BaseState, DensityState, State
 from geomstats_wanpf._api.storage import container
 from geomstats_wanpf._api.storage.recipes import marks, recipe_of
 from geomstats_wanpf._context.settings import Training
@@ -44,18 +44,46 @@ def write_passage(state: PassageState, path: str | os.PathLike[str]) -> None:
     container.write(path, {**_problem(state, tensors), "passage": passage}, tensors)
 
 
+def write_density(state: DensityState, path: str | os.PathLike[str]) -> None:
+    """The same for a density that was fitted to data."""
+    arguments = state.arguments
+    tensors: dict[str, Tensor] = {}
+    _add_section(tensors, "fingerprint", state.fingerprints)
+    most = arguments["max_components"]
+    header = {
+        **_setting(state, tensors),
+        "functions": ["symmetry"] if state.stack.needs_functions or state.missing else [],
+        "from_data": {
+            "stack": save_flow(state.stack, "stack", tensors),
+            "report": asdict(state.report),
+            "max_components": None if most is None else int(most),
+        },
+    }
+    container.write(path, header, tensors)
+
+
+def _setting(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """The entries that every file has."""
+    random_state = state.arguments["random_state"]
+    return {
+        "space": _space(state, tensors),
+        "metric": {"name": state.arguments["metric"], "factors": state.metric.factors},
+        "random_state": int(random_state) if hasattr(random_state, "__index__") else None,
+        "stream": [state.seed],
+        "initial": _initial(state, tensors),
+    }
+
+
 def _problem(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any]:
     """The entries that say what was fitted."""
     arguments = state.arguments
     box = state.box
     parameter_axes = box.axes[1:] if box.has_time else box.axes
     functions = _function_names(state)
-    random_state = arguments["random_state"]
     _add_section(tensors, "fingerprint", state.fingerprints)
     _add_section(tensors, "constant", _constants(state))
     return {
-        "space": _space(state, tensors),
-        "metric": {"name": arguments["metric"], "factors": state.metric.factors},
+        **_setting(state, tensors),
         "end_time": box.axes[0].high if box.has_time else None,
         "parameters": [[axis.name, axis.low, axis.high] for axis in parameter_axes],
         "functions": functions,
@@ -64,9 +92,6 @@ def _problem(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any]:
         "calculus": arguments["calculus"],
         "fractional_order": float(arguments["fractional_order"]),
         "training": asdict(arguments["training"] or Training()),
-        "random_state": int(random_state) if hasattr(random_state, "__index__") else None,
-        "stream": [state.seed],
-        "initial": _initial(state, tensors),
     }
 
 
@@ -175,7 +200,7 @@ def _initial(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any] | N
         header, own = _contents(initial.steady.state)
         _add_section(tensors, "initial", own)
         return {"kind": "function", "sampler": header}
-    if initial.steady.flow is None or initial.steady.flow.region is not None:
+    if initial.steady.flow is None or initial.steady.flow.needs_functions:
         # No flow gives these draws alone, so `load` must ask for them as it does for a function.
         return {"kind": "function"}
     return {"kind": "sampler", "generator": save_flow(initial.steady.flow, "initial", tensors)}

@@ -35,9 +35,8 @@ def with_network(
 
     Its modes are found on ``n_points`` of the sample.
     """
-    tables = {name: getattr(fit, name) for name in _GAUSSIAN_TABLES}
-    tables["groups"] = modes_of(overlaps(fit, sample.thinned(n_points, random)))
-    return Mixture(fit.geometry, fit.spline, tables, fit.spread, fit.turn, width, random)
+    groups = modes_of(overlaps(fit, sample.thinned(n_points, random)))
+    return fit.replaced(groups=groups).with_network(width, random)
 
 
 def _mean_and_root(sample: Particles, *, ridge: float = 1e-6) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ is the M step, and `refined` alternates them (Dempster, Laird and Rubin 1977).
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from scipy.sparse.csgraph import connected_components
@@ -55,6 +56,12 @@ def isotropic_gaussians(
     return Mixture(geometry, Spline([]), tables, spread, turn, width=None, random=random)
 
 
+def round_spread(geometry: Geometry, like: Tensor) -> CovarianceRoot:
+    """The form of covariance for isotropic components. In high dimension it holds no matrix."""
+    is_full = geometry.dim <= FULL_DIM
+    return CovarianceRoot(geometry.dim, None if is_full else torch.eye(geometry.dim, 1).to(like))
+
+
 def gaussians_at(
     geometry: Geometry,
     centres: Tensor,
@@ -69,12 +76,7 @@ def gaussians_at(
     """
     turn = None if like is None else like.turn
     centres = unlinked(centres, turn)
-    if like is not None:
-        spread = like.spread
-    elif geometry.dim <= FULL_DIM:
-        spread = CovarianceRoot(geometry.dim)
-    else:
-        spread = CovarianceRoot(geometry.dim, basis=torch.eye(geometry.dim, 1).to(centres))
+    spread = round_spread(geometry, centres) if like is None else like.spread
     poses = chart_for(geometry).pose_at(centres, centres if means is None else means)
     return isotropic_gaussians(
         geometry, poses, widths=widths, weights=weights, spread=spread, turn=turn
@@ -119,19 +121,27 @@ def responsibilities(fit: Mixture, x: Tensor) -> Tensor:
     return torch.cat(chunks, 1).nan_to_num()
 
 
+@dataclass
+class Assignment:
+    """The masses (P,) that some components take of some of the points x (n, N)."""
+
+    x: Tensor
+    #: (P,): for each mass, the index of its point, and that of its component.
+    point: Tensor
+    component: Tensor
+    masses: Tensor
+
+
 class _ChartMoments:
     """The moments of each component's share of a sample, in the component's own chart."""
 
-    #: A component ignores points of which it has a smaller share than this.
-    min_share: float = 1e-3
-
-    def __init__(self, fit: Mixture, sample: Particles, shares: Tensor) -> None:
+    def __init__(self, fit: Mixture, assignment: Assignment) -> None:
         self._fit = fit
-        x = unlinked(sample.x, fit.turn)
-        component, point = (shares > self.min_share).nonzero().T
-        groups = RowGroups.of(component, fit.n_components)
+        x = unlinked(assignment.x, fit.turn)
+        point = assignment.point
+        groups = RowGroups.of(assignment.component, fit.n_components)
         self._row_component = groups.component
-        masses = groups.grouped(shares[component, point] * sample.weights[point])
+        masses = groups.grouped(assignment.masses)
         #: (K,)
         self.weights = self._total(masses.sum(1))
         #: (G, 1, m): the points' masses, which sum to one in each component.
@@ -171,18 +181,31 @@ class _ChartMoments:
         return spread.pack(inner, scales)
 
 
-def matched(fit: Mixture, sample: Particles, shares: Tensor, *, few_points: float = 4.0) -> Mixture:
+def matched(fit: Mixture, sample: Particles, shares: Tensor, *, min_share: float = 1e-3) -> Mixture:
     """Move each component to the moments of its ``shares`` (K, n) of the sample.
+
+    It ignores the points of which it has less than ``min_share``.
+    """
+    component, point = (shares > min_share).nonzero().T
+    masses = shares[component, point] * sample.weights[point]
+    return moved_to(fit, Assignment(sample.x, point, component, masses))
+
+
+def moved_to(
+    fit: Mixture, assignment: Assignment, rate: float = 1.0, *, few_points: float = 4.0
+) -> Mixture:
+    """Move each component toward the moments of its masses, by the share ``rate`` of the way.
 
     With fewer effective points than ``few_points``, a component mostly keeps the shape that it had.
     """
-    moments = _ChartMoments(fit, sample, shares)
+    moments = _ChartMoments(fit, assignment)
     spreads = moments.spreads()
-    trust = 1 / (1 + (few_points / moments.n_effective).square())
+    trust = rate / (1 + (few_points / moments.n_effective).square())
+    weights = fit.roots[:, 0].square().lerp(moments.weights / moments.weights.sum(), rate)
     return fit.replaced(
-        poses=fit.chart.moved(fit.poses[:, 0], moments.means)[:, None],
+        poses=fit.chart.moved(fit.poses[:, 0], rate * moments.means)[:, None],
         spreads=fit.spreads[:, 0].lerp(spreads, trust)[:, None],
-        roots=(moments.weights / moments.weights.sum()).sqrt()[:, None],
+        roots=weights.sqrt()[:, None],
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -16,12 +15,12 @@ from geomstats_wanpf._flows.initialisation.gaussians import (
     REDUCED_RANK,
     isotropic_gaussians,
     matched,
+    round_spread,
 )
 from geomstats_wanpf._flows.links import Link, unlinked
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._geometry.charts.registry import chart_for
 from geomstats_wanpf._geometry.geometry import Geometry
-from geomstats_wanpf._montecarlo.clustering import squared_distances
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random
 
@@ -42,44 +41,57 @@ def seeded(
     covariances are full.
     """
     x = unlinked(sample.x, turn)
-    shares = torch.nn.functional.one_hot(cells).T.to(x)
-    masses = shares * sample.weights
-    weights = masses.sum(1)
-    means = masses @ x / weights[:, None]
-    centres = _centres(geometry, means, x, shares)
-    poses = chart_for(geometry).pose_at(centres, means)
-    basis = None
+    start = round_gaussians(geometry, x, sample.weights, cells, turn=turn)
     if geometry.dim > FULL_DIM:
         few = sample.x[:n_forces]
-        basis = _anisotropic_axes(geometry, poses[cells[: len(few)]], few, force(few), random)
+        poses = start.poses[cells[: len(few)], 0]
+        start = with_basis(start, _anisotropic_axes(geometry, poses, few, force(few), random))
+    return matched(start, sample, torch.nn.functional.one_hot(cells).T.to(x))
+
+
+def round_gaussians(
+    geometry: Geometry, x: Tensor, weights: Tensor, cells: Tensor, *, turn: Link | None
+) -> Mixture:
+    """An isotropic component on each of the ``cells`` (n,) of points whose link is undone."""
+    count = int(cells.max()) + 1
+
+    def totals(values: Tensor) -> Tensor:
+        return values.new_zeros(count, *values.shape[1:]).index_add_(0, cells, values)
+
+    masses = totals(weights)
+    means = totals(weights[:, None] * x) / masses[:, None]
+    centres = _centres(geometry, means, x, cells)
+    squares = totals(weights * (x - centres[cells]).square().sum(1)) / masses
+    # A cell of one point has no width, and would be an atom. So each also counts a typical point.
+    squares = squares + (masses @ squares) * totals(weights.square()) / masses.square()
+    widths = (squares / geometry.dim).clamp(min=MIN_VARIANCE).sqrt()
     start = isotropic_gaussians(
         geometry,
-        poses,
-        widths=_widths(centres, x, masses, geometry.dim),
-        weights=weights,
-        spread=CovarianceRoot(geometry.dim, basis),
+        chart_for(geometry).pose_at(centres, means),
+        widths=widths,
+        weights=masses,
+        spread=round_spread(geometry, centres),
         turn=turn,
     )
     start.provisional = True
-    return matched(start, sample, shares)
+    return start
 
 
-def _centres(geometry: Geometry, means: Tensor, x: Tensor, shares: Tensor) -> Tensor:
+def with_basis(fit: Mixture, basis: Tensor) -> Mixture:
+    """Isotropic components in high dimension, whose covariances may become full in a basis."""
+    spread = CovarianceRoot(fit.geometry.dim, basis)
+    return fit.with_spread(spread, spread.isotropic(fit.spreads[:, 0, -1])[:, None])
+
+
+def _centres(geometry: Geometry, means: Tensor, x: Tensor, cells: Tensor) -> Tensor:
     """Retract each cell's ambient mean. Where that fails, take the cell's nearest point."""
-    nearest = x[squared_distances(means, x).masked_fill(shares == 0, math.inf).argmin(1)]
+    order = (x - means[cells]).square().sum(1).argsort()
+    ranks = torch.arange(len(x)).to(cells)
+    first = cells.new_full((len(means),), len(x)).scatter_reduce(0, cells[order], ranks, "amin")
+    nearest = x[order[first]]
     # A mean may lie where the retraction is singular, such as the middle of a sphere.
     centres, found = geometry.settle(means.lerp(nearest, 1e-6))
     return geometry.polish(torch.where(found[:, None], centres, nearest))
-
-
-def _widths(centres: Tensor, x: Tensor, masses: Tensor, dim: int) -> Tensor:
-    """Each cell's standard deviation in one direction, given its points' ``masses`` (K, n)."""
-    weights = masses.sum(1)
-    squares = (squared_distances(centres, x).clamp(min=0) * masses).sum(1) / weights
-    # A cell of one point has no width, and would be an atom. So each also counts a typical point.
-    typical = weights @ squares
-    squares = squares + typical * masses.square().sum(1) / weights.square()
-    return (squares / dim).clamp(min=MIN_VARIANCE).sqrt()
 
 
 def _anisotropic_axes(

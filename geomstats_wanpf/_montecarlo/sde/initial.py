@@ -39,6 +39,20 @@ class FlowDraw:
         x = torch.cat([self.flow.draw(size, no_conditions, random)[0] for size in sizes])
         return self.flow.geometry.polish(x)
 
+    def require_same_space(
+        self, geometry: Geometry, device: torch.device, draw: Any = None, *, n_trials: int = 16
+    ) -> None:
+        """Refuse to start a law in time on another space. Any other ``draw`` gives the trials.
+
+        Two spaces count as one if they agree in shape and dimension, and ``n_trials`` draws from
+        this one lie on the other.
+        """
+        own = self.geometry
+        if (own.shape, own.dim) != (geometry.shape, geometry.dim):
+            raise ValueError(f"initial was fitted on {own!r}, not on {geometry!r}.")
+        trial = own.outward((draw or self)(n_trials, Random(0, device)))
+        read_points(geometry, trial, "initial", device)
+
     def _as_initial(self, geometry: Geometry) -> "FlowDraw":
         return self
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.equation import Equation
-from geomstats_wanpf._flows.registry import section
+from geomstats_wanpf._flows.flow import section
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._montecarlo.rare.dynamics import Dynamics
 from geomstats_wanpf._montecarlo.rare.plan import Goal

@@ -15,10 +15,10 @@ from geomstats_wanpf._chunks import LARGE_CHUNK
 from geomstats_wanpf._equation.equation import Equation
 from geomstats_wanpf._equation.mean_field import Means
 from geomstats_wanpf._flows.autoregressive.flow import AutoregressiveFlow
-from geomstats_wanpf._flows.flow import ComponentFlow, Flow
+from geomstats_wanpf._flows.flow import ComponentFlow, Flow, section
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._flows.proposal import Proposal
-from geomstats_wanpf._flows.registry import restore_flow, save_flow, section
+from geomstats_wanpf._flows.registry import restore_flow, save_flow
 from geomstats_wanpf._flows.smooth_density import SmoothDensity
 from geomstats_wanpf._flows.solved import SolvedFlow
 from geomstats_wanpf._geometry.metrics import Metric

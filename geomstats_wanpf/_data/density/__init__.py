@@ -1,0 +1,1 @@
+"""A density from points: mixtures at several resolutions, stacked by cross-validation."""

@@ -1,0 +1,175 @@
+"""From a user's table of data to points of the space, and weights."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geomstats_wanpf._calculus import in_chunks, norm
+from geomstats_wanpf._context.calling.failures import shown
+from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.geometry import Geometry
+
+
+def read_numbers(values: Any, name: str, device: torch.device) -> Tensor:
+    """Return an array, a list or a data frame in double precision. Masked entries become NaN."""
+    try:
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(math.nan)
+        elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+            values = torch.stack(list(values))
+        is_complex = values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
+        if values is None or is_complex:
+            raise TypeError("it is not real")
+        return from_backend(values, device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be an array of real numbers, with rows of one length ({error}). Drop "
+            "any columns of labels."
+        ) from None
+
+
+def as_rows(geometry: Geometry, values: Tensor, name: str) -> Tensor:
+    """Check the shape of n points, which may be flattened, and return them as (n, outer size)."""
+    size = geometry.outer_size
+    allowed = [geometry.shape, (size,), *([()] if size == 1 else [])]
+    if values.ndim and tuple(values.shape[1:]) in allowed and len(values):
+        return values.reshape(len(values), size)
+    shape = ", ".join(map(str, geometry.shape))
+    raise ValueError(
+        f"{name} must be shaped (n, {shape}), with a point in each row; got {tuple(values.shape)}."
+        + _mend_of_shape(geometry, tuple(values.shape), name)
+    )
+
+
+def _mend_of_shape(geometry: Geometry, shape: tuple[int, ...], name: str) -> str:
+    if shape == geometry.shape:
+        return f" For one point, pass {name}[None]."
+    if not shape or math.prod(shape[1:]) != geometry.dim:
+        return ""
+    if geometry.is_torus or (geometry.is_sphere and geometry.dim == 1):
+        return (
+            " Angles must become unit vectors: np.stack([np.cos(a), np.sin(a)], -1), after "
+            "a = np.radians(a) if they are in degrees."
+        )
+    if geometry.is_sphere and geometry.dim == 2:
+        return (
+            " A latitude a and a longitude b must become the unit vector (cos a cos b, "
+            "cos a sin b, sin a), after np.radians if they are in degrees."
+        )
+    return " Those look like coordinates in a chart; convert them to the space's own points."
+
+
+def _rounding_unit(x: Tensor, *, most_decimals: int = 6, n_rows: int = 1024) -> float:
+    """The last decimal place of the values, a tenth at most; or zero if they show none."""
+    values = x[:: len(x) // n_rows + 1]
+    for decimals in range(1, most_decimals + 1):
+        if torch.allclose(values, values.round(decimals=decimals), rtol=2e-7, atol=0):
+            return 10.0**-decimals
+    return 0.0
+
+
+def projected(geometry: Geometry, x: Tensor) -> Tensor:
+    """The user's flat points, brought onto the space; or NaN for those that lie beyond it."""
+    if geometry.coordinates is None:
+        settled, found = geometry.settle(x)
+        return geometry.polish(settled).masked_fill(~found[:, None], math.nan)
+    piece = geometry.coordinates.piece
+    y = piece.inward(x)
+    is_lost = ~y.isfinite().all(1, keepdim=True)
+    near = piece.outward(torch.where(is_lost, piece.anchor().to(y), y))
+    return near.masked_fill(is_lost | ~piece.holds(near)[:, None], math.nan)
+
+
+def _mended(geometry: Geometry, x: Tensor, unit: float, *, precision: float = 1e-3) -> Tensor:
+    """The points of the space that rows x may stand for, or NaN where there is none.
+
+    A row may be off by the relative ``precision``, or by rounding to the ``unit``. Rounding can
+    also put a point on the boundary, so such a one is moved a little toward the middle.
+    """
+    rounding = unit * math.sqrt(x.shape[1])
+    tolerance = (precision * norm(x)).clamp(min=rounding)
+    starts = [x]
+    if geometry.coordinates and unit:
+        piece = geometry.coordinates.piece
+        inward = piece.outward(piece.anchor().to(x)[None]) - x
+        inward = inward / norm(inward).clamp(min=1e-300)
+        starts += [x + share * rounding * inward for share in (1 / 8, 1 / 2)]
+    found = torch.full_like(x, math.nan)
+    for start in reversed(starts):
+        near = projected(geometry, start)
+        found = torch.where(norm(near - x) <= tolerance, near, found)
+    return found
+
+
+@torch.no_grad()
+def on_space(geometry: Geometry, x: Tensor, name: str, label: Any = "row {}".format) -> Tensor:
+    """Return the user's flat points, with their rounding mended; or name a row that is no point.
+
+    ``label`` turns the index of a row into words.
+    """
+    is_missing = ~x.isfinite().all(1)
+    if is_missing.any():
+        raise ValueError(
+            f"{name} has NaN or an infinite value in {label(int(is_missing.nonzero()[0]))}, and "
+            f"{int(is_missing.sum())} such point(s) in all. Drop them, or fill them in."
+        )
+    is_off = ~in_chunks(geometry.holds, x)
+    if not is_off.any():
+        return x
+    unit = _rounding_unit(x)
+    x = x.clone()
+    mended = in_chunks(lambda rows: _mended(geometry, rows, unit), x[is_off])
+    lost = is_off.nonzero()[:, 0][mended.isnan().any(1)]
+    if len(lost):
+        point = x[lost[0]]
+        mend = "Correct or drop them, or project them with adapt(space).retract."
+        if geometry.is_sphere or geometry.is_torus:
+            mend = (
+                "Points here are unit vectors: divide directions by their length, and turn "
+                "angles, in radians and not in degrees, into cosines and sines."
+            )
+        elif geometry.weighted or geometry.has_boundary:
+            mend = "A point must lie strictly inside the space. Correct or drop them."
+        raise ValueError(
+            f"{name} is not on the manifold in {label(int(lost[0]))}, which is "
+            f"{shown(point.reshape(geometry.shape))}, and {len(lost)} point(s) in all are further "
+            f"off than rounding explains. {mend}"
+        )
+    x[is_off] = mended
+    return x
+
+
+def read_data(geometry: Geometry, data: Any, name: str, device: torch.device) -> Tensor:
+    """Return the user's flat points (n, outer size), checked and on the space."""
+    return on_space(geometry, as_rows(geometry, read_numbers(data, name, device), name), name)
+
+
+def inner_points(geometry: Geometry, points: Tensor) -> Tensor:
+    """The inner form (n, N) of the user's flat points."""
+    if geometry.coordinates:
+        return in_chunks(geometry.inward, points)
+    return in_chunks(lambda x: geometry.polish(geometry.retract(x)), points)
+
+
+def read_weights(weights: Any, n: int, device: torch.device, name: str = "sample_weight") -> Tensor:
+    """Return a weight for each of n points; all are one by default."""
+    if weights is None:
+        return torch.ones(n, dtype=torch.float64, device=device)
+    values = read_numbers(weights, name, device)
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} needs one number for each of {n} points; got {tuple(values.shape)}."
+        )
+    is_bad = ~(values.isfinite() & (values >= 0))
+    if is_bad.any():
+        row = int(is_bad.nonzero()[0])
+        raise ValueError(
+            f"{name} must be finite and not negative; in row {row} it is {float(values[row])}. For "
+            "log weights w, pass np.exp(w - w.max())."
+        )
+    if not values.any():
+        raise ValueError(f"{name} is zero everywhere. For log weights w, pass np.exp(w - w.max()).")
+    return values
