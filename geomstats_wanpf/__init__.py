@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from geomstats_wanpf import plot
     from geomstats_wanpf._api.branches import Branch
     from geomstats_wanpf._api.data_density import WANPFDensity
+    from geomstats_wanpf._api.data_estimator import WANPFEstimator
     from geomstats_wanpf._api.expectation import Estimate
     from geomstats_wanpf._api.first_passage import FirstPassage, Passages
     from geomstats_wanpf._api.loading import load
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from geomstats_wanpf._api.transient import TransientWANPFSampler
     from geomstats_wanpf._context.settings import Training
     from geomstats_wanpf._data.density.fitting import DensityReport
+    from geomstats_wanpf._data.inference.report import EstimatorReport
     from geomstats_wanpf._errors import (
         ConvergenceWarning,
         FileFormatError,
@@ -39,6 +41,7 @@ __all__ = [
     "DensityReport",
     "Embedding",
     "Estimate",
+    "EstimatorReport",
     "FileFormatError",
     "FirstPassage",
     "Mode",
@@ -53,6 +56,7 @@ __all__ = [
     "TransientWANPFSampler",
     "UnsupportedSpaceError",
     "WANPFDensity",
+    "WANPFEstimator",
     "WANPFSampler",
     "adapt",
     "from_constraint",
@@ -67,6 +71,7 @@ _HOMES = {
     "DensityReport": "_data.density.fitting",
     "Embedding": "_geometry.embedding",
     "Estimate": "_api.expectation",
+    "EstimatorReport": "_data.inference.report",
     "FirstPassage": "_api.first_passage",
     "Mode": "_solvers.diagnostics.report",
     "PassageReport": "_solvers.passage.fitted",
@@ -77,6 +82,7 @@ _HOMES = {
     "Training": "_context.settings",
     "TransientWANPFSampler": "_api.transient",
     "WANPFDensity": "_api.data_density",
+    "WANPFEstimator": "_api.data_estimator",
     "WANPFSampler": "_api.steady",
     "adapt": "_geometry.adapters",
     "from_constraint": "_geometry.constraint",

@@ -151,13 +151,20 @@ def build_equation(
     given: Mapping[str, Any],
     budget: Budget | None = None,
     initial: InitialCondition | None = None,
+    *,
+    trial: tuple[Tensor, Tensor] | None = None,
+    unknowns: Mapping[str, tuple[int, ...]] | None = None,
 ) -> Equation:
-    """Build each part from the ``given`` arguments, by name, and try every function once."""
+    """Build each part from the ``given`` arguments, by name, and try every function once.
+
+    ``unknowns`` holds the shapes of arrays that functions may take. Their entries follow those of
+    the box in every row of conditions, and in those of the ``trial``.
+    """
     budget = budget or Budget()
     geometry = metric.geometry
     is_gibbs = why_not_gibbs(given, box.has_time) is None
     _refuse_contradictions(given)
-    trial = _trial_points(geometry, box, budget, device)
+    trial = trial or _trial_points(geometry, box, budget, device)
     x, conditions = trial
 
     with budget.overdraft():
@@ -168,7 +175,7 @@ def build_equation(
                 mean_field = MeanField(given, geometry, box, trial, budget, is_gibbs=is_gibbs)
                 means = mean_field.ordered_means(x, conditions)
                 conditions = torch.cat([conditions, mean_field.plausible(x, conditions)], 1)
-        shapes = mean_field.shapes if mean_field else {}
+        shapes = mean_field.shapes if mean_field else dict(unknowns or {})
         arguments = Arguments(given, metric, box, budget, (x, conditions), shapes)
         sigma = Sigma(arguments)
         declared = _declared_names(arguments, sigma)

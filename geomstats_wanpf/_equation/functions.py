@@ -123,6 +123,11 @@ class PointFunction:
             differentiated and call.with_grad and self._autograd_is_right(x, conditions, precision)
         )
 
+    @property
+    def call(self) -> Call:
+        """The user's function, with the way of calling it that was found."""
+        return self._call
+
     def _outward(self, x: Tensor) -> Tensor:
         return x if self._inner else self._geometry.outward(x)
 

@@ -85,11 +85,11 @@ def read_signature(function: Any, role: str, names: Sequence[str], n_points: int
     for argument in rest:
         if _is_required(argument) and argument.name not in names:
             if argument.name == TIME:
-                mend = "use TransientWANPFSampler"
+                mend = "use TransientWANPFSampler (for WANPFEstimator, tracks with times)"
             elif role == "interaction":
                 mend = "list it in parameters"
             else:
-                mend = "list it in parameters or means"
+                mend = "list it in parameters or means (for WANPFEstimator, in unknowns)"
             raise ValueError(
                 f"{role} needs an argument {argument.name!r} that this problem does not have; "
                 f"give it a default, or {mend}."

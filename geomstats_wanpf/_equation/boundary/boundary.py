@@ -12,6 +12,7 @@ from torch import Tensor
 from geomstats_wanpf._context.calling.failures import shown
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
+from geomstats_wanpf._equation.noise.noise import Noise
 from geomstats_wanpf._random import Random
 
 if TYPE_CHECKING:
@@ -111,6 +112,10 @@ class Boundary:
         ``conditions`` are those at its start and at its end, and ``normal`` drove its noise.
         """
         return after
+
+    def confined(self, noise: Noise, before: Tensor, x: Tensor, inputs: Inputs) -> Tensor:
+        """Mirror the ends x of some moves in the boundary, where they lie beyond it."""
+        return x
 
     def examine(self, equation: Equation, x: Tensor, conditions: Tensor) -> None:
         """Settle `has_weak_form`. Raise a ValueError if the boundary does not suit the noise."""

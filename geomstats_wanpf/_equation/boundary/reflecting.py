@@ -235,7 +235,7 @@ class ReflectingBoundary(Boundary):
             after = after.index_put(
                 (rows,), torch.where(near.any(1, keepdim=True), moved, after[rows])
             )
-        return self._confined(noise, before, after, equation.inputs(end))
+        return self.confined(noise, before, after, equation.inputs(end))
 
     def _near_step(
         self,
@@ -280,7 +280,7 @@ class ReflectingBoundary(Boundary):
         shares = (dot(pushes, pushes) / dot(pushes, achieved)).nan_to_num(1.0)
         return retract(x + shares.clamp(1 / 4, 2) * moves)
 
-    def _confined(self, noise: Noise, before: Tensor, x: Tensor, inputs: Inputs) -> Tensor:
+    def confined(self, noise: Noise, before: Tensor, x: Tensor, inputs: Inputs) -> Tensor:
         """Mirror what is still outside. A point that cannot be brought back stays ``before``."""
         x = self._geometry.reflected(before, x)
         if self.wall is None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from geomstats_wanpf._calculus import eye, stored_like
 from geomstats_wanpf._equation.arguments import Inputs
-from geomstats_wanpf._equation.noise.noise import Increments, Noise, SecondOrderTerms
+from geomstats_wanpf._equation.noise.noise import Duration, Increments, Noise, SecondOrderTerms
 from geomstats_wanpf._equation.noise.walk import GeodesicWalk
 
 
@@ -51,7 +51,7 @@ class BrownianNoise(Noise):
         tensor = None if inverse_metric is None else variance[..., None] * inverse_metric
         return SecondOrderTerms(tensor, variance * self.metric.curvature(x))
 
-    def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
+    def step(self, x: Tensor, inputs: Inputs, duration: Duration, increments: Increments) -> Tensor:
         return self._diffused(x, duration * self._variance(inputs), increments)
 
     def _diffused(self, x: Tensor, variance: Tensor, increments: Increments) -> Tensor:

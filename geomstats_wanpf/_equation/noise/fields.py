@@ -13,7 +13,7 @@ from geomstats_wanpf._calculus import eye, times_matrix
 from geomstats_wanpf._chunks import MEDIUM_CHUNK, row_slices
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
-from geomstats_wanpf._equation.noise.noise import Increments, Noise
+from geomstats_wanpf._equation.noise.noise import Duration, Increments, Noise
 from geomstats_wanpf._equation.noise.sigma import Sigma
 from geomstats_wanpf._geometry.backend import from_backend
 from geomstats_wanpf._geometry.runge_kutta import RungeKutta
@@ -143,10 +143,10 @@ class FieldNoise(Noise):
         drift = self._stratonovich_drift(x, inputs)
         return self._self_derivative(x, inputs) / 2 + (0.0 if drift is None else drift)
 
-    def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
+    def step(self, x: Tensor, inputs: Inputs, duration: Duration, increments: Increments) -> Tensor:
         if self._additive is not None:
             normal = increments.balanced_normal(x, len(self._additive))
-            return x.add(times_matrix(normal, self._additive), alpha=math.sqrt(duration))
+            return times_matrix(normal, self._additive).mul_(duration**0.5).add_(x)
         drift = self._stratonovich_drift(x, inputs)
         if drift is None:
             return self._along_fields(x, inputs, duration, increments)
@@ -158,7 +158,7 @@ class FieldNoise(Noise):
         return retract(x + duration / 2 * last)
 
     def _along_fields(
-        self, x: Tensor, inputs: Inputs, duration: float, increments: Increments
+        self, x: Tensor, inputs: Inputs, duration: Duration, increments: Increments
     ) -> Tensor:
         count = self._n_sources
         drivers = [increments.balanced_normal(x, count)]
@@ -167,10 +167,10 @@ class FieldNoise(Noise):
             drivers = [drivers[0] / 2 + bend, drivers[0] / 2 - bend]
         for driver in drivers:
 
-            def velocity(y: Tensor, _: float, driver: Tensor = driver) -> Tensor:
+            def velocity(y: Tensor, _: float, driver: Tensor = driver * duration**0.5) -> Tensor:
                 return self._driven(y, inputs, driver)
 
-            x = RungeKutta.along(velocity, self._geometry, x, math.sqrt(duration)).after()
+            x = RungeKutta.along(velocity, self._geometry, x, 1.0).after()
         return x
 
     def _driven(self, x: Tensor, inputs: Inputs, driver: Tensor) -> Tensor:

@@ -16,6 +16,9 @@ from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.noise.sigma import Sigma
 from geomstats_wanpf._random import Random
 
+#: The length of a step: one for all paths, or a column (n, 1) with one for each.
+Duration = float | Tensor
+
 
 class Increments:
     """Independent random numbers for one step of each of the paths at points x (n, N)."""
@@ -142,7 +145,7 @@ class Noise(ABC):
         return SecondOrderTerms(tensor.unflatten(0, x.shape[:2]), 2 * drift.reshape(x.shape))
 
     @abstractmethod
-    def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
+    def step(self, x: Tensor, inputs: Inputs, duration: Duration, increments: Increments) -> Tensor:
         """Move points (B, N) by the noise alone. Means are right to the order duration^2."""
 
     def check(self, x: Tensor, inputs: Inputs) -> None:  # noqa: B027

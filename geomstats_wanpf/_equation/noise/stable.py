@@ -9,7 +9,7 @@ from torch import Tensor
 from geomstats_wanpf._checks import positive_number
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.noise.brownian import BrownianNoise
-from geomstats_wanpf._equation.noise.noise import Increments
+from geomstats_wanpf._equation.noise.noise import Duration, Increments
 from geomstats_wanpf._equation.noise.sigma import Sigma
 
 
@@ -61,7 +61,7 @@ class StableNoise(BrownianNoise):
     def continuous_twin(self) -> BrownianNoise:
         return self._twin
 
-    def step(self, x: Tensor, inputs: Inputs, duration: float, increments: Increments) -> Tensor:
+    def step(self, x: Tensor, inputs: Inputs, duration: Duration, increments: Increments) -> Tensor:
         variance = duration * self.sigma.variance(inputs)
         clock = stable_times(self.order / 2, increments.uniform_pairs(x))
         variance = 2 * (variance / 2) ** (2 / self.order) * clock

@@ -1,0 +1,165 @@
+"""Test functions for data: products of Chebyshev polynomials of the coordinates, by degree."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from geomstats_wanpf._geometry.geometry import Geometry
+
+#: Pairs of a coordinate and its degree.
+Term = tuple[tuple[int, int], ...]
+
+
+def _sets_of_terms(size: int, limit: int) -> Iterator[list[Term]]:
+    """Yield the terms of each degree, and once those are past the limit, single powers alone.
+
+    Among many coordinates, the powers of a degree and of the next come ahead of the products.
+    """
+    seen: set[Term] = set()
+
+    def unseen(terms: list[Term]) -> list[Term]:
+        new = [term for term in terms if term not in seen]
+        seen.update(new)
+        return new
+
+    for degree in itertools.count(1):
+        count = math.comb(size + degree - 1, degree)
+        if count > 4 * size or len(seen) + count > limit:
+            highest = degree + degree % 2
+            yield unseen([((i, d),) for d in range(degree, highest + 1) for i in range(size)])
+        if len(seen) + count <= limit:
+            every = itertools.combinations_with_replacement(range(size), degree)
+            yield unseen([tuple(Counter(factors).items()) for factors in every])
+
+
+@dataclass
+class Derivatives:
+    """K functions at n points, with all that the generator needs of them."""
+
+    #: (n, K)
+    values: Tensor
+    #: (n, K, N)
+    gradients: Tensor
+    #: (n, K, E) and (K, E): the Hessian's entries that are not zero, and their flat places.
+    bends: Tensor
+    places: Tensor
+
+    def against(self, tensor: Tensor) -> Tensor:
+        """Return Hess f : T (n, K), for tensors (n, N, N)."""
+        return (self.bends * tensor.flatten(1)[:, self.places]).sum(2)
+
+
+@dataclass
+class Polynomials:
+    """Each coordinate is mapped to z in [-1, 1] over the data, and a function is prod T_d(z_i).
+
+    An unbounded coordinate y is first squashed to y / sqrt(y^2 + s^2), so that heavy tails leave
+    every moment finite.
+    """
+
+    #: (K, D): the coordinate and the degree of each factor. Those of degree zero are padding.
+    coordinates: Tensor
+    degrees: Tensor
+    #: The numbers of leading functions that make up whole sets.
+    levels: list[int]
+    #: (N,): 1 / s^2, which is zero for a bounded coordinate; and the affine map that follows.
+    squashing: Tensor
+    middles: Tensor
+    half_ranges: Tensor
+
+    #: The s above, in deviations of the data.
+    squashing_scale: ClassVar[float] = 6.0
+    #: Past this degree, functions are added only until there are enough.
+    max_degree: ClassVar[int] = 8
+
+    @classmethod
+    def around(
+        cls, geometry: Geometry, x: Tensor, *, wanted: int, needed: int, limit: int, constant: bool
+    ) -> Polynomials:
+        """Take whole sets until there are ``needed`` functions, and more up to ``wanted``.
+
+        None takes their number past the ``limit``. Only the first is sure to be there.
+        """
+        terms: list[Term] = [()] if constant else []
+        levels: list[int] = []
+        # On a manifold, functions of the ambient coordinates depend on each other.
+        surplus = geometry.size - geometry.dim
+        for new in filter(None, _sets_of_terms(geometry.size, limit)):
+            degree = max(sum(d for _, d in term) for term in new)
+            highest = max((sum(d for _, d in term) for term in terms), default=0)
+            dependent = (
+                surplus * math.comb(geometry.size + highest - 2, geometry.size)
+                if highest > 1
+                else 0
+            )
+            independent = max(len(terms) - dependent, min(len(terms), geometry.dim * highest))
+            is_enough = independent >= needed and highest > 1
+            is_past = len(terms) + len(new) > wanted or degree > cls.max_degree
+            if levels and (len(terms) + len(new) > limit or (is_enough and is_past)):
+                break
+            terms += new
+            levels.append(len(terms))
+        width = max(map(len, terms))
+        table = torch.tensor(
+            [[*term, *[(0, 0)] * (width - len(term))] for term in terms], device=x.device
+        )
+        squashing = torch.zeros_like(x[0]).index_fill(
+            0, geometry.free.to(x.device), cls.squashing_scale**-2
+        )
+        low, high = (end / (1 + squashing * end.square()).sqrt() for end in x.aminmax(dim=0))
+        half_ranges = ((high - low) / 2).where(high > low, 1.0)
+        return cls(table[..., 0], table[..., 1], levels, squashing, (low + high) / 2, half_ranges)
+
+    def __len__(self) -> int:
+        return len(self.degrees)
+
+    def _univariate(self, x: Tensor) -> Tensor:
+        """T_d(z_i), and its first two derivatives in x_i: (3, n, N, degrees + 1)."""
+        shrinkage = (1 + self.squashing * x.square()).rsqrt()
+        z = (x * shrinkage - self.middles) / self.half_ranges
+        slope = shrinkage**3 / self.half_ranges
+        bend = -3 * self.squashing * x * shrinkage**2 * slope
+        zero = torch.zeros_like(z)
+        found = [torch.stack([zero + 1, zero, zero]), torch.stack([z, slope, bend])]
+        for _ in range(int(self.degrees.max()) - 1):
+            value, first, second = found[-1]
+            product = [
+                z * value,
+                z * first + slope * value,
+                z * second + 2 * slope * first + bend * value,
+            ]
+            found.append(2 * torch.stack(product) - found[-2])
+        return torch.stack(found, -1)
+
+    def __call__(self, x: Tensor) -> Derivatives:
+        n, size = x.shape
+        table = self._univariate(x)
+        picked = table.flatten(2)[:, :, self.coordinates * table.shape[-1] + self.degrees]
+        values, firsts, seconds = (part.unbind(2) for part in picked)
+        slots = range(len(values))
+
+        def times_others(factor: Tensor, *left_out: int) -> Tensor:
+            return math.prod((values[slot] for slot in slots if slot not in left_out), start=factor)
+
+        gradients = x.new_zeros(n, len(self), size).scatter_add_(
+            2,
+            self.coordinates.expand(n, -1, -1),
+            torch.stack([times_others(firsts[slot], slot) for slot in slots], 2),
+        )
+        pairs = list(itertools.combinations_with_replacement(slots, 2))
+        bends = [
+            times_others(seconds[a] if a == b else 2 * firsts[a] * firsts[b], a, b)
+            for a, b in pairs
+        ]
+        places = [size * self.coordinates[:, a] + self.coordinates[:, b] for a, b in pairs]
+        return Derivatives(
+            times_others(values[0], 0), gradients, torch.stack(bends, 2), torch.stack(places, 1)
+        )

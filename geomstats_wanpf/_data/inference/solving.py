@@ -1,0 +1,129 @@
+"""The iterated generalised method of moments, by Levenberg and Marquardt's steps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from geomstats_wanpf._data.inference.moments import Jacobian, Moments, Weighting
+
+
+@dataclass
+class Linearised:
+    """Weighted moments r + a u, after the move ``axes`` u. The columns of a are orthonormal."""
+
+    #: (K, K')
+    weights: Tensor
+    #: (K',): the sums, each with unit variance at the true unknowns.
+    residual: Tensor
+    #: (K', r)
+    a: Tensor
+    #: (p, r): moves of the unknowns by about one standard error.
+    axes: Tensor
+    #: (r,): the effect of each axis on the sums, as a share of its effect on single observations.
+    strengths: Tensor
+    #: (p, p - r): the free moves that have no effect.
+    idle: Tensor
+
+
+def first_steps(theta: Tensor, relative_step: float) -> Tensor:
+    """Small moves of the unknowns, while nothing is known of their effects."""
+    return relative_step * theta.abs().where(theta != 0, 1.0)
+
+
+class MomentSolver:
+    """Seeks the unknowns at which the sums are least, when weighted as at those same unknowns."""
+
+    #: A solve ends when the next step is under this many standard errors.
+    tolerance: float = 0.01
+    #: The final Jacobian was taken within this many standard errors, unless it is constant.
+    max_distance: float = 0.5
+    #: It is taken again after a step whose effect it missed by this share.
+    max_mismatch: float = 0.25
+    #: The dampings that are tried in turn, as shares of the largest strength.
+    dampings: tuple[float, ...] = (0, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 1e3, 1e4)
+
+    def __init__(self, moments: Moments, theta: Tensor, steps: Tensor | None = None) -> None:
+        self.moments = moments
+        #: (p, q): the moves that are allowed.
+        self.free = torch.eye(len(theta)).to(theta)
+        self.move_to(theta)
+        #: (p,): the moves by which derivatives are taken.
+        self.steps = first_steps(theta, moments.relative_step) if steps is None else steps
+        self._differentiate()
+        #: Whether every step has had just the effect that the Jacobian predicted.
+        self._is_linear = True
+
+    def move_to(self, theta: Tensor, rows: Tensor | None = None) -> None:
+        self.theta = theta
+        self.rows = self.moments.rows(theta) if rows is None else rows
+        self.weighting = Weighting.of(self.rows, self.moments.levels)
+
+    def _differentiate(self) -> None:
+        """Take the Jacobian, and suit the next steps to the effects that it shows."""
+        moments = self.moments
+        self.jacobian = Jacobian.at(moments, self.theta, self.steps)
+        units = math.sqrt(moments.n) / self.jacobian.scales(self.weighting.matrix, moments.n)
+        sizes = self.theta.abs()
+        self.steps = moments.relative_step * units.clamp(1e-4 * sizes, 100 * sizes.clamp(min=1))
+
+    def distance_from(self, theta: Tensor, level: int) -> float:
+        """How far other unknowns lie, in standard errors."""
+        return float((self.jacobian.total(self.weighting.at(level)) @ (self.theta - theta)).norm())
+
+    def linearised(self, level: int) -> Linearised:
+        weights = self.weighting.at(level)
+        scales = self.jacobian.scales(weights, self.moments.n)
+        free = torch.linalg.qr(scales[:, None] * self.free)[0] / scales[:, None]
+        left, strengths, right = torch.linalg.svd(self.jacobian.total(weights) @ free)
+        rank = int((strengths > self.moments.resolution).sum())
+        return Linearised(
+            weights,
+            residual=self.rows.sum(0) @ weights,
+            a=left[:, :rank],
+            axes=free @ right[:rank].T / strengths[:rank],
+            strengths=strengths[:rank],
+            idle=free @ right[rank:].T,
+        )
+
+    def solve(self, level: int, max_steps: int = 100) -> bool:
+        """Return whether the steps came to an end."""
+        for _ in range(max_steps):
+            model = self.linearised(level)
+            is_fresh = self.jacobian.theta is self.theta
+            if (model.residual @ model.a).norm() < self.tolerance:
+                if (
+                    self._is_linear
+                    or self.distance_from(self.jacobian.theta, level) < self.max_distance
+                ):
+                    return True
+                mismatch = math.inf
+            else:
+                mismatch = self._step(model, self.dampings if is_fresh else self.dampings[:1])
+                if mismatch == math.inf and is_fresh:
+                    return False
+                self._is_linear &= mismatch < self.moments.resolution
+            if mismatch > self.max_mismatch:
+                self._differentiate()
+        return False
+
+    def _step(self, model: Linearised, dampings: tuple[float, ...]) -> float:
+        """Take the first step that helps. Return the share of its effect that was unforeseen."""
+        wanted = -model.residual @ model.a
+        for damping in dampings:
+            u = wanted / (1 + (damping * model.strengths[0] / model.strengths).square())
+            theta = self.theta + model.axes @ u
+            try:
+                rows = self.moments.rows(theta)
+            except (ValueError, RuntimeError, ArithmeticError):  # Some values may not be allowed.
+                continue
+            change = rows.sum(0) @ model.weights - model.residual
+            if (
+                wanted - change @ model.a
+            ).norm() < wanted.norm() and rows.square().sum().isfinite():
+                self.move_to(theta, rows)
+                return float((change - model.a @ u).norm() / u.norm())
+        return math.inf
