@@ -78,24 +78,25 @@ def matrix_fisher():
 
 
 def student(freedom=3.0):
-    """Heavy tails, and a model that is not linear in its unknowns."""
+    """Heavy tails, and a model that is not linear in its unknowns. ``tail`` is 1 / freedom."""
 
     def log_density(x, centre, scale, tail):
-        return -(tail + 1) / 2 * (((x[:, 0] - centre) / scale) ** 2 / tail).log1p()
+        return -(1 + tail) / (2 * tail) * (tail * ((x[:, 0] - centre) / scale) ** 2).log1p()
 
     def scores(x):
-        at = np.array([freedom, 10.0, 2.0])
-        ends = [
-            [stats.t(*(at + sign * move)).logpdf(x[:, 0]) for sign in (1, -1)]
-            for move in 1e-4 * np.eye(3)
-        ]
+        at = np.array([1 / freedom, 10.0, 2.0])
+
+        def log_prob(tail, *rest):
+            return stats.t(1 / tail, *rest).logpdf(x[:, 0])
+
+        ends = [[log_prob(*(at + sign * move)) for sign in (1, -1)] for move in 1e-4 * np.eye(3)]
         return np.transpose([(ahead - behind) / 2e-4 for ahead, behind in ends])
 
-    arguments = {"unknowns": {"tail": 5.0, "centre": 9.0, "scale": 1.0}, "log_density": log_density}
+    arguments = {"unknowns": {"tail": 0.2, "centre": 9.0, "scale": 1.0}, "log_density": log_density}
     return Snapshot(
         Euclidean(1),
         arguments,
-        np.array([freedom, 10, 2]),
+        np.array([1 / freedom, 10, 2]),
         lambda n, rng: 10 + 2 * rng.standard_t(freedom, (n, 1)),
         scores,
     )
@@ -158,7 +159,7 @@ class Tracks:
         return self.observed(np.stack(points, 1))
 
     def advance(self, x, duration, rng):
-        count = max(4, int(np.ceil(duration / self.longest_step)))
+        count = max(64, int(np.ceil(duration / self.longest_step)))
         for _ in range(count):
             x = self.step(x, duration / count, rng)
         return x

@@ -26,18 +26,12 @@ from geomstats_wanpf._checks import whole_number
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._data.density.fitting import DensityReport, fit_density
-from geomstats_wanpf._data.reading import (
-    as_rows,
-    inner_points,
-    read_data,
-    read_numbers,
-    read_weights,
-)
+from geomstats_wanpf._data.reading import as_rows, inner_points, read_data
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._flows.flow import no_conditions
-from geomstats_wanpf._geometry.backend import to_backend
+from geomstats_wanpf._geometry.backend import read_numbers, read_weights, to_backend
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.sde.initial import FlowDraw
 from geomstats_wanpf._random import Random, Stream

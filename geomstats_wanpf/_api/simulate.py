@@ -81,8 +81,8 @@ def simulate(
 
     Parameters
     ----------
-    initial : array-like, callable, WANPFSampler or "uniform"
-        Given exactly ``n_paths`` points, path i starts at point i.
+    initial : array-like, tuple, callable, WANPFSampler, WANPFDensity or "uniform"
+        Given exactly ``n_paths`` points with no weights, path i starts at point i.
     times : array-like, shape=[n_times]
         When to record the paths, in increasing order.
     n_paths : int

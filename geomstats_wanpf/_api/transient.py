@@ -27,9 +27,9 @@ class TransientWANPFSampler(Sampler):
     Parameters
     ----------
     space : Geomstats manifold or Embedding
-    initial : array-like, callable, WANPFSampler or "uniform"
-        The law at time 0: one point, equally likely points, a function from ``n`` to ``n``
-        points, a fitted steady sampler, or the uniform law.
+    initial : array-like, tuple, callable, WANPFSampler, WANPFDensity or "uniform"
+        The law at time 0: one point, equally likely points, a pair ``(points, weights)``, a
+        function from ``n`` to ``n`` points, a fitted steady sampler or density, or the uniform law.
     end_time : float
         The last time that can be sampled.
     absorbing : callable or dict, optional

@@ -3,32 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import in_chunks, norm
 from geomstats_wanpf._context.calling.failures import shown
-from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.backend import read_numbers
 from geomstats_wanpf._geometry.geometry import Geometry
-
-
-def read_numbers(values: Any, name: str, device: torch.device) -> Tensor:
-    """Return an array, a list or a data frame in double precision. Masked entries become NaN."""
-    try:
-        if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(math.nan)
-        elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-            values = torch.stack(list(values))
-        is_complex = values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
-        if values is None or is_complex:
-            raise TypeError("it is not real")
-        return from_backend(values, device)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be an array of real numbers, with rows of one length ({error}). Drop "
-            "any columns of labels."
-        ) from None
 
 
 def as_rows(geometry: Geometry, values: Tensor, name: str) -> Tensor:
@@ -152,24 +133,3 @@ def inner_points(geometry: Geometry, points: Tensor) -> Tensor:
     if geometry.coordinates:
         return in_chunks(geometry.inward, points)
     return in_chunks(lambda x: geometry.polish(geometry.retract(x)), points)
-
-
-def read_weights(weights: Any, n: int, device: torch.device, name: str = "sample_weight") -> Tensor:
-    """Return a weight for each of n points; all are one by default."""
-    if weights is None:
-        return torch.ones(n, dtype=torch.float64, device=device)
-    values = read_numbers(weights, name, device)
-    if values.shape != (n,):
-        raise ValueError(
-            f"{name} needs one number for each of {n} points; got {tuple(values.shape)}."
-        )
-    is_bad = ~(values.isfinite() & (values >= 0))
-    if is_bad.any():
-        row = int(is_bad.nonzero()[0])
-        raise ValueError(
-            f"{name} must be finite and not negative; in row {row} it is {float(values[row])}. For "
-            "log weights w, pass np.exp(w - w.max())."
-        )
-    if not values.any():
-        raise ValueError(f"{name} is zero everywhere. For log weights w, pass np.exp(w - w.max()).")
-    return values

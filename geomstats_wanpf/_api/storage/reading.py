@@ -179,7 +179,9 @@ class _Reader:
         """The argument ``initial``, or None if it was a function."""
         saved = self._header["initial"]
         if saved["kind"] == "points":
-            return self._section("initial")["points"].reshape(-1, *geometry.shape)
+            own = self._section("initial")
+            points = own["points"].reshape(-1, *geometry.shape)
+            return (points, own["weights"]) if "weights" in own else points
         if saved["kind"] == "sampler":
             return FlowDraw(restore_flow(saved["generator"], "initial", self._tensors, geometry))
         return "uniform" if saved["kind"] == "uniform" else None

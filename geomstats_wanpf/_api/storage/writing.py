@@ -193,6 +193,9 @@ def _initial(state: BaseState, tensors: dict[str, Tensor]) -> dict[str, Any] | N
         return None
     if initial.points is not None:
         tensors["initial/points"] = state.metric.geometry.outward(initial.points).flatten(1)
+    if initial.weighted is not None:
+        tensors["initial/points"] = state.metric.geometry.outward(initial.weighted.x).flatten(1)
+        tensors["initial/weights"] = initial.weighted.weights
     if initial.kind != "sampler":
         return {"kind": initial.kind}
     if isinstance(initial.steady, CorrectedDraw):

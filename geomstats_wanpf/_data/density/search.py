@@ -48,6 +48,9 @@ class DensitySearch:
     kernel_scales: tuple[float, float] = (1 / 64, 4)
     #: K components must raise the total held-out log likelihood by this times 1 + log K.
     least_gain: float = 2.0
+    #: With fewer points than this, that falls in proportion. Every candidate is then cheap and
+    #: noisy, and a mean of several predicts better than a choice among them.
+    many_points: int = 500
     #: The draws that measure the mass which the whole stack loses, to about 1e-3.
     n_measuring: int = 2**16
 
@@ -85,7 +88,8 @@ class DensitySearch:
     def _is_worth(self, candidate: Candidate, richer: Stacking, poorer: Stacking) -> bool:
         """Whether the candidate, which the ``poorer`` stacking lacks, repays its size."""
         gain = (richer.log_likelihood - poorer.log_likelihood) * richer.n_effective
-        return gain > self.least_gain * (1 + math.log(candidate.n_components))
+        leniency = min(1.0, richer.n_effective / self.many_points)
+        return gain > leniency * self.least_gain * (1 + math.log(candidate.n_components))
 
     def _offer(self, candidate: Candidate) -> bool:
         richer = self._stacking.with_candidate(candidate)

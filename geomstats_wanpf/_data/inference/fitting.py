@@ -102,7 +102,7 @@ def require_enough(n: int, what: str, unknowns: Unknowns) -> None:
 
 def fit_snapshot(equation: Equation, x: Tensor, unknowns: Unknowns) -> FittedUnknowns:
     _require_known_boundary(equation, x, unknowns)
-    tests = TestFunctions.around(equation, x, len(unknowns.guess))
+    tests = TestFunctions.around(equation, x, unknowns.guess)
     inference = Inference(
         MomentSolver(SnapshotMoments(equation, x, tests), unknowns.guess), unknowns
     )
@@ -201,4 +201,4 @@ def _summary(
     covariance = inference.covariance()
     errors = covariance.diagonal().sqrt().masked_fill(unseen.undetermined, math.inf)
     weights = math.sqrt(solver.moments.n) * test.weights
-    return FittedUnknowns(solver.theta, covariance, errors, report, weights, source)
+    return FittedUnknowns(inference.estimate(), covariance, errors, report, weights, source)

@@ -33,6 +33,9 @@ class Identification:
 
     #: A move is seen if the chance of so large an effect from noise alone is under this.
     significance: float = 1e-3
+    #: It stops at functions whose effects have this typical leverage. A few observations make
+    #: those, and their sums are far from normal.
+    max_concentration: float = 0.08
     #: It needs no such test if its squared effect is this many times the mean of the noise's.
     clear_ratio: float = 25.0
     #: An entry takes part in a move if it has this share of it: for an exact one, and a noisy one.
@@ -77,18 +80,14 @@ class Identification:
             moves = torch.cat([redundant, unseen / self._scales[:, None]], 1)
             gap = fixed.T @ (self._unknowns.guess - solver.theta)
             solver.free = torch.linalg.qr(fixed, mode="complete")[0][:, fixed.shape[1] :]
-            solver.move_to(
-                self._allowed(solver.theta + moves @ torch.linalg.pinv(fixed.T @ moves) @ gap)
-            )
+            theta = solver.theta + moves @ torch.linalg.pinv(fixed.T @ moves) @ gap
+            rows = solver.rows_if_allowed(theta)
+            if held.any():
+                solver.move_to(self._unknowns.guess if rows is None else theta, rows)
+            elif rows is not None and (rows - solver.rows).norm() < self.exact_share * rows.norm():
+                # A move along a curve, such as a circle of one direction, cannot be undone so.
+                solver.move_to(theta, rows)
         return Unseen(redundant.norm(dim=1) > self.exact_share, undetermined, held, is_time_scale)
-
-    def _allowed(self, theta: Tensor) -> Tensor:
-        """The unknowns, or the first guess if the user's functions fail at them."""
-        try:
-            self._solver.moments.rows(theta)
-        except (ValueError, RuntimeError, ArithmeticError):
-            return self._unknowns.guess
-        return theta
 
     def _clock_slopes(self) -> Tensor:
         moments = self._solver.moments
@@ -136,15 +135,19 @@ class Identification:
         moments = solver.moments
         move = move / (move / solver.steps).abs().max()
         effects = moments.slopes(solver.theta, move[None], moments.n_rows)[..., 0]
-        weighting = Weighting.of(effects, moments.levels)
-        levels = range(self._level + 1)
+        weighting = Weighting.of(effects.T @ effects, moments.levels)
+        levels = [level for level, rank in enumerate(weighting.ranks) if rank > others.shape[1]]
         for level in levels:
             weights = weighting.at(level)
+            rows = effects @ weights
+            concentration = rows.square().sum(1).square().sum() / rows.shape[1]
+            if level not in levels[:2] and concentration > self.max_concentration:
+                break
             mimicked = _orthonormal(solver.jacobian.total(weights) @ others)
-            sums = effects.sum(0) @ weights
+            sums = rows.sum(0)
             statistic = float((sums - mimicked @ (sums @ mimicked)).square().sum())
             freedom = weights.shape[1] - mimicked.shape[1]
-            if freedom and stats.chi2.sf(statistic, freedom) < self.significance / len(levels):
+            if stats.chi2.sf(statistic, freedom) < self.significance / len(levels):
                 return True
         return False
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -11,7 +10,8 @@ from scipy import stats
 from torch import Tensor
 
 from geomstats_wanpf._data.inference.identification import Identification, Unseen
-from geomstats_wanpf._data.inference.solving import MomentSolver
+from geomstats_wanpf._data.inference.moments import row_of
+from geomstats_wanpf._data.inference.solving import Linearised, MomentSolver
 from geomstats_wanpf._data.inference.unknowns import Unknowns
 
 
@@ -32,10 +32,11 @@ class ModelTest:
 class Inference:
     """Chooses how many functions to use, and says how far the estimate can be trusted."""
 
-    #: Beyond the fewest that suffice, a level may have one function for so many observations.
-    observations_per_function: int = 20
-    #: The test of the model has about this many degrees of freedom at most, if that suffices.
-    max_freedom: int = 24
+    #: Unless it needs more, the test has a degree of freedom for so many observations, to a limit.
+    observations_per_freedom: int = 100
+    max_freedom: int = 48
+    #: The factor on what `_best_level` charges.
+    caution: float = 2.0
     #: A higher level must lower the variance by this share.
     least_gain: float = 0.03
     #: The steps of the first solve, which only has to come near.
@@ -49,71 +50,111 @@ class Inference:
 
     def run(self) -> Unseen:
         solver = self.solver
-        solver.solve(self._generous_level(), self.n_rough_steps)
         top = len(solver.moments.levels) - 1
+        solver.solve(top, self.n_rough_steps)
+        solver.weight_efficiently()
         unseen = Identification(solver, self._unknowns, top).restrict()
         if unseen.undetermined.any():
-            solver.solve(self._generous_level(), self.n_rough_steps)
+            solver.solve(top, self.n_rough_steps)
         self.level = self._best_level()
         self.has_settled = solver.solve(self.level)
         return unseen
 
-    def _generous_level(self, max_freedom: float = math.inf) -> int:
-        """The highest that the data support, or else the lowest that overdetermines the unknowns."""
+    def _testing_level(self) -> int:
+        """The highest that the data support, or else the lowest that overdetermines the unknowns.
+
+        It depends on their number alone. A choice by their values would bias the test.
+        """
         solver = self.solver
-        ranks = solver.weighting.ranks
-        seen = [solver.linearised(level).a.shape[1] for level in range(len(ranks))]
-        most = seen[-1] + min(max_freedom, solver.moments.n / self.observations_per_function)
-        enough = [level for level, rank in enumerate(ranks) if rank > seen[level] >= seen[-1]]
-        within = [level for level in enough if ranks[level] <= most]
-        return max(within, default=min(enough, default=len(ranks) - 1))
+        models = [solver.linearised(level) for level in range(len(solver.moments.levels))]
+        n_seen = models[-1].a.shape[1]
+        enough = [
+            level
+            for level, model in enumerate(models)
+            if len(model.a) > model.a.shape[1] >= n_seen
+            and self._noise_share(model, model.weights) < 1 / 2
+        ]
+        most = n_seen + min(self.max_freedom, solver.moments.n / self.observations_per_freedom)
+        supported = [level for level in enough if len(models[level].a) <= most]
+        return max(supported, default=min(enough, default=len(models) - 1))
+
+    def _noise_share(self, model: Linearised, weights: Tensor) -> float:
+        """The share of the apparent information that is noise in the Jacobian of some functions."""
+        noise = model.axes.T @ self.solver.jacobian.noise(weights) @ model.axes
+        return float(noise.trace()) / max(1, len(noise))
 
     def _best_level(self) -> int:
-        """That with the least generalised variance, among those that see every free move."""
-        n_seen = self.solver.linearised(len(self.solver.moments.levels) - 1).a.shape[1]
+        """That with the least generalised variance, among those that see every free move.
+
+        Many functions, or heavy-tailed ones, make the variance look lower than it is. So its log
+        is charged for both.
+        """
         best = len(self.solver.moments.levels) - 1
+        n_seen = self.solver.linearised(best).a.shape[1]
         least = math.inf
         for level in range(best + 1):
-            if not n_seen or self.solver.linearised(level).a.shape[1] < n_seen:
+            model = self.solver.linearised(level)
+            if not n_seen or model.a.shape[1] < n_seen:
                 continue
-            root = self._covariance_root(level)
-            size = 2 * float(torch.linalg.svdvals(root).log().mean())
-            size += float(os.environ.get("C", 2)) * self._weakness(level)
+            spare = model.weights - model.weights @ model.a @ model.a.T
+            charge = self._noise_share(model, spare) + self._concentration(model)
+            size = (
+                2 * float(self._covariance_root(model).svd().S.log().mean()) + self.caution * charge
+            )
             if size < least - self.least_gain:
                 best = level
                 least = size
         return best
 
-    def _weakness(self, level: int) -> float:
-        """The share of the apparent information that is only noise in the spare functions."""
-        model = self.solver.linearised(level)
-        spare = model.weights - model.weights @ model.a @ model.a.T
-        noise = model.axes.T @ self.solver.jacobian.noise(spare) @ model.axes
-        return float(noise.diagonal().mean())
-
-    def influences(self, level: int) -> Tensor:
-        """The move (rows, p) of the estimate that each row causes."""
-        model = self.solver.linearised(level)
+    def _parts(self, model: Linearised) -> tuple[Tensor, Tensor]:
+        """Split the weighted rows into what moves the estimate (rows, r), and the rest (rows, K')."""
         rows = self.solver.rows @ model.weights
         along = rows @ model.a
-        # A row has shaped its own weights. Without it they would give it this much more effect.
-        leverages = rows.square().sum(1) - along.square().sum(1)
-        return -(along / (1 - leverages[:, None])) @ model.axes.T
+        return along, rows - along @ model.a.T
 
-    def _covariance_root(self, level: int) -> Tensor:
-        """R (p, r), such that R R' is the covariance."""
-        influences = self.influences(level)
-        rank = self.solver.linearised(level).a.shape[1]
-        sizes = influences.norm(dim=0).clamp(min=1e-150)
-        values, vectors = torch.linalg.eigh((influences / sizes).T @ (influences / sizes))
-        kept = slice(len(values) - rank, None)
-        return sizes[:, None] * vectors[:, kept] * values[kept].clamp(min=0).sqrt()
+    def _concentration(self, model: Linearised) -> float:
+        """The typical leverage of the rows that make up the spare functions' variance."""
+        leverages = self._parts(model)[1].square().sum(1)
+        return float(leverages.square().sum()) / max(1, len(model.a) - model.a.shape[1])
+
+    def _covariance_root(self, model: Linearised) -> Tensor:
+        """R (p, r), such that R R' is the covariance of the estimate."""
+        along, rest = self._parts(model)
+        # A row has shaped its own weights. Without it they would give it this much more effect.
+        influences = along / (1 - rest.square().sum(1, keepdim=True)).clamp(min=1e-3)
+        return model.axes @ torch.linalg.cholesky(influences.T @ influences)
 
     def covariance(self) -> Tensor:
-        root = self._covariance_root(self.level)
+        root = self._covariance_root(self.solver.linearised(self.level))
         return root @ root.T
 
+    def estimate(self) -> Tensor:
+        """The solution, less its bias of order 1 / n (Newey and Smith 2004).
+
+        That comes from each observation's part in the Jacobian and in the weights.
+        """
+        solver = self.solver
+        model = solver.linearised(self.level)
+        along, rest = self._parts(model)
+        groups = (
+            model.weights.T @ (solver.jacobian.groups - solver.jacobian.groups.mean(0)) @ model.axes
+        )
+        group_of = row_of(torch.arange(len(along), device=along.device), len(along), len(groups))
+
+        def by_group(values: Tensor) -> Tensor:
+            return values.new_zeros(len(groups), values.shape[1]).index_add_(0, group_of, values)
+
+        from_jacobian = torch.einsum("mkr,mr->k", groups, by_group(along)) @ model.a
+        from_instruments = torch.einsum("mkr,mk->r", groups, by_group(rest))
+        bias = from_jacobian - from_instruments + rest.square().sum(1) @ along
+        corrected = solver.theta - model.axes @ bias
+        return (
+            corrected
+            if self.has_settled and solver.rows_if_allowed(corrected) is not None
+            else solver.theta
+        )
+
     def model_test(self) -> ModelTest:
-        model = self.solver.linearised(max(self.level, self._generous_level(self.max_freedom)))
+        model = self.solver.linearised(self._testing_level())
         rest = model.residual - model.a @ (model.residual @ model.a)
         return ModelTest(float(rest.square().sum()), len(rest) - model.a.shape[1], model.weights)

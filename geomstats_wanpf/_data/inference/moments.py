@@ -44,6 +44,10 @@ class Moments(ABC):
     def slopes(self, theta: Tensor, moves: Tensor, n_rows: int) -> Tensor:
         """The changes (n_rows, K, t) of such sums, to first order, under small moves (t, p)."""
 
+    def first_gram(self) -> Tensor | None:
+        """A matrix (K, K) to weight by while the unknowns are far off, if one is known."""
+        return None
+
     def clock(self, theta: Tensor) -> float:
         """Any speed by which the equation has been divided, since the data cannot show it."""
         return 1.0
@@ -51,7 +55,7 @@ class Moments(ABC):
 
 @dataclass
 class Weighting:
-    """Combinations of the functions that are orthonormal over the rows, level by level."""
+    """Combinations of the functions that are orthonormal under a Gram matrix, level by level."""
 
     #: (K, K'). Functions that depend on earlier ones are left out.
     matrix: Tensor
@@ -59,13 +63,8 @@ class Weighting:
     ranks: list[int]
 
     @classmethod
-    def of(cls, rows: Tensor, levels: list[int], *, least: float = 1e-9) -> Weighting:
-        """Orthogonalise by blocks, and drop what keeps under the share ``least`` of its variance.
-
-        The rows are not centred. That bounds every statistic, however far the model is off.
-        """
-        rows = rows[:, : levels[-1]]
-        gram = rows.T @ rows
+    def of(cls, gram: Tensor, levels: list[int], *, least: float = 1e-9) -> Weighting:
+        """Orthogonalise by blocks, and drop what keeps under the share ``least`` of its size."""
         sizes = gram.diagonal().sqrt()
         axes = (1 / sizes).nan_to_num(posinf=0.0).diag()
         matrix = axes[:, :0]

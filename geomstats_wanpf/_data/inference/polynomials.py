@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,12 +16,29 @@ from geomstats_wanpf._geometry.geometry import Geometry
 
 #: Pairs of a coordinate and its degree.
 Term = tuple[tuple[int, int], ...]
+#: Finds pairs of coordinates.
+Pairs = Callable[[], list[tuple[int, int]]]
 
 
-def _sets_of_terms(size: int, limit: int) -> Iterator[list[Term]]:
+def _degree(term: Term) -> int:
+    return sum(degree for _, degree in term)
+
+
+def _n_independent(terms: list[Term], geometry: Geometry) -> int:
+    """A cautious count, since on a manifold functions of the coordinates depend on each other."""
+    highest = max((_degree(term) for term in terms if len(term) > 1), default=1)
+    if highest == 1:
+        return len(terms)
+    lower = math.comb(geometry.size + highest - 2, geometry.size)
+    intrinsic = math.comb(geometry.dim + highest, geometry.dim) - 1
+    return max(len(terms) - (geometry.size - geometry.dim) * lower, min(intrinsic, len(terms)))
+
+
+def _sets_of_terms(size: int, limit: int, notable: Pairs) -> Iterator[list[Term]]:
     """Yield the terms of each degree, and once those are past the limit, single powers alone.
 
-    Among many coordinates, the powers of a degree and of the next come ahead of the products.
+    Among many coordinates, the powers of a degree and of the next come ahead of the products. If
+    not even the quadratics are within the limit, the ``notable`` ones stand in for them.
     """
     seen: set[Term] = set()
 
@@ -32,6 +49,8 @@ def _sets_of_terms(size: int, limit: int) -> Iterator[list[Term]]:
 
     for degree in itertools.count(1):
         count = math.comb(size + degree - 1, degree)
+        if degree == 2 and size + count > limit:
+            yield unseen([((i, 1), (j, 1)) for i, j in notable()])
         if count > 4 * size or len(seen) + count > limit:
             highest = degree + degree % 2
             yield unseen([((i, d),) for d in range(degree, highest + 1) for i in range(size)])
@@ -62,7 +81,8 @@ class Polynomials:
     """Each coordinate is mapped to z in [-1, 1] over the data, and a function is prod T_d(z_i).
 
     An unbounded coordinate y is first squashed to y / sqrt(y^2 + s^2), so that heavy tails leave
-    every moment finite.
+    every moment finite. Past degree two, s is smaller. Such functions could otherwise single out
+    the few points in a tail, and their means would be far from normal.
     """
 
     #: (K, D): the coordinate and the degree of each factor. Those of degree zero are padding.
@@ -70,19 +90,29 @@ class Polynomials:
     degrees: Tensor
     #: The numbers of leading functions that make up whole sets.
     levels: list[int]
-    #: (N,): 1 / s^2, which is zero for a bounded coordinate; and the affine map that follows.
+    #: (2, N), for low and high degrees: 1 / s^2, which is zero for a bounded coordinate; and the affine map that follows.
     squashing: Tensor
     middles: Tensor
     half_ranges: Tensor
 
-    #: The s above, in deviations of the data.
-    squashing_scale: ClassVar[float] = 6.0
+    #: The two values of s, in deviations of the data. They grow as far as the tails are heavier
+    #: than normal ones, in which 1% of the points lie beyond `normal_reach` deviations.
+    normal_reach: ClassVar[float] = 2.6
+    squashing_scales: ClassVar[tuple[float, float]] = (3.0, 1.6)
     #: Past this degree, functions are added only until there are enough.
     max_degree: ClassVar[int] = 8
 
     @classmethod
     def around(
-        cls, geometry: Geometry, x: Tensor, *, wanted: int, needed: int, limit: int, constant: bool
+        cls,
+        geometry: Geometry,
+        x: Tensor,
+        *,
+        wanted: int,
+        needed: int,
+        limit: int,
+        constant: bool,
+        notable: Pairs,
     ) -> Polynomials:
         """Take whole sets until there are ``needed`` functions, and more up to ``wanted``.
 
@@ -90,20 +120,13 @@ class Polynomials:
         """
         terms: list[Term] = [()] if constant else []
         levels: list[int] = []
-        # On a manifold, functions of the ambient coordinates depend on each other.
-        surplus = geometry.size - geometry.dim
-        for new in filter(None, _sets_of_terms(geometry.size, limit)):
-            degree = max(sum(d for _, d in term) for term in new)
-            highest = max((sum(d for _, d in term) for term in terms), default=0)
-            dependent = (
-                surplus * math.comb(geometry.size + highest - 2, geometry.size)
-                if highest > 1
-                else 0
-            )
-            independent = max(len(terms) - dependent, min(len(terms), geometry.dim * highest))
-            is_enough = independent >= needed and highest > 1
-            is_past = len(terms) + len(new) > wanted or degree > cls.max_degree
-            if levels and (len(terms) + len(new) > limit or (is_enough and is_past)):
+        for new in filter(None, _sets_of_terms(geometry.size, limit, notable)):
+            count = len(terms) + len(new)
+            degree = max(map(_degree, new))
+            is_spare = degree > (2 if count > wanted else cls.max_degree)
+            if levels and (
+                count > limit or (is_spare and _n_independent(terms, geometry) >= needed)
+            ):
                 break
             terms += new
             levels.append(len(terms))
@@ -111,9 +134,12 @@ class Polynomials:
         table = torch.tensor(
             [[*term, *[(0, 0)] * (width - len(term))] for term in terms], device=x.device
         )
-        squashing = torch.zeros_like(x[0]).index_fill(
-            0, geometry.free.to(x.device), cls.squashing_scale**-2
-        )
+        squashing = x.new_zeros(2, geometry.size)
+        free = x[:: len(x) // 8192 + 1, geometry.free]
+        if free.numel():
+            heaviness = (free.abs().quantile(0.99, dim=0) / cls.normal_reach).clamp(min=1)
+            scales = x.new_tensor(cls.squashing_scales)[:, None] * heaviness
+            squashing[:, geometry.free] = scales**-2
         low, high = (end / (1 + squashing * end.square()).sqrt() for end in x.aminmax(dim=0))
         half_ranges = ((high - low) / 2).where(high > low, 1.0)
         return cls(table[..., 0], table[..., 1], levels, squashing, (low + high) / 2, half_ranges)
@@ -122,7 +148,8 @@ class Polynomials:
         return len(self.degrees)
 
     def _univariate(self, x: Tensor) -> Tensor:
-        """T_d(z_i), and its first two derivatives in x_i: (3, n, N, degrees + 1)."""
+        """T_d(z_i), and its first two derivatives in x_i: (3, n, 2, N, degrees + 1)."""
+        x = x[:, None]
         shrinkage = (1 + self.squashing * x.square()).rsqrt()
         z = (x * shrinkage - self.middles) / self.half_ranges
         slope = shrinkage**3 / self.half_ranges
@@ -142,7 +169,8 @@ class Polynomials:
     def __call__(self, x: Tensor) -> Derivatives:
         n, size = x.shape
         table = self._univariate(x)
-        picked = table.flatten(2)[:, :, self.coordinates * table.shape[-1] + self.degrees]
+        columns = self.coordinates + size * (self.degrees.sum(1, keepdim=True) > 2)
+        picked = table.flatten(2)[:, :, columns * table.shape[-1] + self.degrees]
         values, firsts, seconds = (part.unbind(2) for part in picked)
         slots = range(len(values))
 

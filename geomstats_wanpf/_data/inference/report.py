@@ -39,7 +39,7 @@ class EstimatorReport:
         The unknowns that the data do not determine, in some entry at least.
     redundant : tuple of str
         The arrays of which some combination of entries has no effect on the equation. That
-        combination is left as in the first guess.
+        combination is not estimated. If it is linear, it is left as in the first guess.
     labels : tuple of str
         The name of each row of ``covariance_``, such as ``"A[0, 1]"``.
     method : str
@@ -106,8 +106,8 @@ def marked(words: Sequence[str], mask: Tensor) -> tuple[str, ...]:
 def redundancy_note(names: Sequence[str]) -> str:
     return (
         f"Some combinations of the entries of {_listed(names)} have no effect on the equation, as "
-        "the antisymmetric part of a quadratic form has none. They are not estimated, but left as "
-        "in the first guess, and the standard errors refer to that choice."
+        "the antisymmetric part of a quadratic form has none. They are not estimated, and the "
+        "standard errors take them as fixed."
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from geomstats_wanpf._calculus import dot, eye
 from geomstats_wanpf._chunks import LARGE_CHUNK, row_slices
 from geomstats_wanpf._data.inference.moments import Moments, row_of
 from geomstats_wanpf._data.inference.polynomials import Polynomials
+from geomstats_wanpf._data.inference.solving import first_steps
 from geomstats_wanpf._equation.equation import Equation
 
 
@@ -85,6 +86,33 @@ class _Chunk:
         return self.second_order(metric.power(axes.contiguous(), self.x[:, None]))
 
 
+def _notable_products(
+    equation: Equation,
+    x: Tensor,
+    guess: Tensor,
+    *,
+    n_points: int = 2048,
+    per_unknown: int = 4,
+    significance: float = 5.0,
+) -> list[tuple[int, int]]:
+    """The pairs of coordinates whose products best show each unknown of the drift."""
+    x = x[:: len(x) // n_points + 1]
+    y = x - x.mean(0)
+    here = equation.drift(x, guess[None])
+    found = []
+    for move in first_steps(guess, 1e-2).diag():
+        change = equation.drift(x, (guess + move)[None]) - here
+        sums = change.T @ y
+        squares = change.square().T @ y.square()
+        scores = ((sums + sums.T).abs() / (squares + squares.T).sqrt()).nan_to_num().triu(1)
+        best = scores.flatten().topk(min(per_unknown, scores.numel()))
+        found += [
+            divmod(place, len(scores))
+            for place in best.indices[best.values > significance].tolist()
+        ]
+    return list(dict.fromkeys(found))
+
+
 @dataclass
 class TestFunctions:
     polynomials: Polynomials
@@ -98,7 +126,7 @@ class TestFunctions:
         cls,
         equation: Equation,
         x: Tensor,
-        n_unknowns: int,
+        guess: Tensor,
         *,
         n_spare: int = 100,
         points_per_function: float = 3,
@@ -107,12 +135,13 @@ class TestFunctions:
     ) -> TestFunctions:
         """They outnumber the unknowns, by up to ``n_spare`` if there are points enough."""
         depths = equation.boundary.margins(x[:: len(x) // 4096 + 1], x[:1, :0]).mean(0)
-        limit = min(most, int(len(x) / points_per_function))
+        limit = min(most, int(len(x) / points_per_function), 4 * (len(guess) + n_spare))
         polynomials = Polynomials.around(
             equation.geometry,
             x,
-            needed=n_unknowns + 1,
-            wanted=n_unknowns + n_spare,
+            needed=len(guess) + 1,
+            wanted=len(guess) + n_spare,
+            notable=partial(_notable_products, equation, x, guess),
             limit=limit,
             constant=bool(len(depths)),
         )
@@ -144,6 +173,15 @@ class SnapshotMoments(Moments):
     def _new_chunks(self) -> Iterator[_Chunk]:
         size = max(1, min(8192, LARGE_CHUNK // self._width))
         return (_Chunk(self, rows) for rows in row_slices(self.n, size))
+
+    def first_gram(self) -> Tensor:
+        """The Dirichlet form, under which a Gibbs law's estimate is that of score matching."""
+        gram = self.x.new_zeros(self.levels[-1], self.levels[-1])
+        for chunk in self._kept or self._new_chunks():
+            slopes = self.equation.geometry.tangent(chunk.gradients, chunk.x[:, None])
+            slopes = slopes.transpose(0, 1).flatten(1)
+            gram += slopes @ slopes.T
+        return gram
 
     def clock(self, theta: Tensor) -> float:
         noise = self.equation.noise

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from geomstats_wanpf._data.inference.moments import Jacobian, Moments, Weighting
 
+#: What functions raise at values of the unknowns that they do not allow.
+FAILURES = (ValueError, RuntimeError, ArithmeticError)
+
 
 @dataclass
 class Linearised:
@@ -50,6 +53,7 @@ class MomentSolver:
         self.moments = moments
         #: (p, q): the moves that are allowed.
         self.free = torch.eye(len(theta)).to(theta)
+        self._first_gram = moments.first_gram()
         self.move_to(theta)
         #: (p,): the moves by which derivatives are taken.
         self.steps = first_steps(theta, moments.relative_step) if steps is None else steps
@@ -60,12 +64,36 @@ class MomentSolver:
     def move_to(self, theta: Tensor, rows: Tensor | None = None) -> None:
         self.theta = theta
         self.rows = self.moments.rows(theta) if rows is None else rows
-        self.weighting = Weighting.of(self.rows, self.moments.levels)
+        # The rows are not centred. That bounds every statistic, however far the model is off.
+        gram = self.rows.T @ self.rows
+        if self._first_gram is None:
+            self.weighting = Weighting.of(gram, self.moments.levels)
+        else:
+            self.weighting = Weighting.of(self._first_gram, self.moments.levels)
+            first = self.weighting.at(0)
+            self.weighting.matrix /= ((first * (gram @ first)).sum(0).mean() + 1e-300).sqrt()
+
+    def weight_efficiently(self) -> None:
+        """From now on, weight the sums by the inverse of their own covariance."""
+        self._first_gram = None
+        self.move_to(self.theta, self.rows)
+
+    def rows_if_allowed(self, theta: Tensor) -> Tensor | None:
+        """None if the user's functions fail at these unknowns, as at a negative scale."""
+        try:
+            rows = self.moments.rows(theta)
+        except FAILURES:
+            return None
+        return rows if rows.square().sum().isfinite() else None
 
     def _differentiate(self) -> None:
         """Take the Jacobian, and suit the next steps to the effects that it shows."""
         moments = self.moments
-        self.jacobian = Jacobian.at(moments, self.theta, self.steps)
+        try:
+            self.jacobian = Jacobian.at(moments, self.theta, self.steps)
+        except FAILURES:  # A step has crossed a bound, which is most often zero.
+            steps = self.steps.minimum(first_steps(self.theta, moments.relative_step))
+            self.jacobian = Jacobian.at(moments, self.theta, steps)
         units = math.sqrt(moments.n) / self.jacobian.scales(self.weighting.matrix, moments.n)
         sizes = self.theta.abs()
         self.steps = moments.relative_step * units.clamp(1e-4 * sizes, 100 * sizes.clamp(min=1))
@@ -116,14 +144,11 @@ class MomentSolver:
         for damping in dampings:
             u = wanted / (1 + (damping * model.strengths[0] / model.strengths).square())
             theta = self.theta + model.axes @ u
-            try:
-                rows = self.moments.rows(theta)
-            except (ValueError, RuntimeError, ArithmeticError):  # Some values may not be allowed.
+            rows = self.rows_if_allowed(theta)
+            if rows is None:
                 continue
             change = rows.sum(0) @ model.weights - model.residual
-            if (
-                wanted - change @ model.a
-            ).norm() < wanted.norm() and rows.square().sum().isfinite():
+            if (wanted - change @ model.a).norm() < wanted.norm():
                 self.move_to(theta, rows)
                 return float((change - model.a @ u).norm() / u.norm())
         return math.inf

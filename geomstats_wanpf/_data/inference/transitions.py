@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._data.reading import as_rows, on_space, read_numbers
+from geomstats_wanpf._data.reading import as_rows, on_space
+from geomstats_wanpf._geometry.backend import read_numbers
 from geomstats_wanpf._geometry.geometry import Geometry
 
 

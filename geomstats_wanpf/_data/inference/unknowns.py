@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._context.calling.signatures import TIME, column_names
-from geomstats_wanpf._data.reading import read_numbers
+from geomstats_wanpf._geometry.backend import read_numbers
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from geomstats_wanpf._context.calling.call import Call
 from geomstats_wanpf._context.calling.discovery import discover
 from geomstats_wanpf._context.calling.signatures import Signature
 from geomstats_wanpf._equation.rotation import Rotation
-from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.backend import from_backend, read_weights
 from geomstats_wanpf._geometry.geometry import Geometry
+from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._montecarlo.sde.quasi_random import QuasiRandomIncrements
 from geomstats_wanpf._montecarlo.uniform import has_exact_uniform, uniform_points
 from geomstats_wanpf._random import Random, SobolNormals
@@ -98,6 +99,12 @@ def read_points(geometry: Geometry, points: Any, name: str, device: torch.device
     return torch.where(norm(settled - x) < 1e-14, x, settled)
 
 
+def _n_axes(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return 1 + _n_axes(value[0]) if value else 1
+    return getattr(value, "ndim", 0)
+
+
 class Initial:
     """Draws from the initial law. ``kind`` is "points", "uniform", "function" or "sampler"."""
 
@@ -112,7 +119,9 @@ class Initial:
         self.source = initial
         self._geometry = geometry
         self._device = device
+        #: The points, if it is given by equally likely ones; and if by weighted ones, those.
         self.points: Tensor | None = None
+        self.weighted: Particles | None = None
         if isinstance(initial, str):
             if initial != "uniform":
                 raise ValueError(f"The only name that initial takes is 'uniform'; got {initial!r}.")
@@ -131,9 +140,24 @@ class Initial:
             self.kind = "function"
         else:
             self.kind = "points"
-            self.points = read_points(geometry, initial, "initial", device)
+            self._read_points(initial)
+
+    def _read_points(self, initial: Any) -> None:
+        """In a pair of points and weights, the first has more axes. Two points have as many."""
+        is_pair = isinstance(initial, tuple | list) and len(initial) == 2
+        if not (is_pair and _n_axes(initial[0]) > _n_axes(initial[1])):
+            self.points = read_points(self._geometry, initial, "initial", self._device)
+            return
+        x = read_points(self._geometry, initial[0], "initial", self._device)
+        weights = read_weights(initial[1], len(x), self._device, "The weights in initial")
+        if int(weights.count_nonzero()) == 1:
+            self.points = x[weights > 0]
+        else:
+            self.weighted = Particles.weighted(x, weights)[weights > 0]
 
     def draw(self, n: int, random: Random) -> Tensor:
+        if self.weighted is not None:
+            return self.weighted.x[random.choose(self.weighted.weights, n)]
         if self.points is not None:
             return self.points[random.integers(len(self.points), n)]
         if self.kind == "uniform":
@@ -175,9 +199,11 @@ class Initial:
     def spread_evenly(self, n: int, random: Random) -> Tensor:
         """Like `draw`, with less of the noise that a slow law would keep for a long time.
 
-        Given points are used equally often. Other laws are stratified: many points are drawn, and
-        thinned along a space-filling curve.
+        Given points are used as often as their weights say. Other laws are stratified: many points
+        are drawn, and thinned along a space-filling curve.
         """
+        if self.weighted is not None:
+            return self.weighted.draw(n, random)
         if self.points is not None:
             return self.points[random.resample(self.points.new_ones(len(self.points)), n)]
         needs_chains = self.kind == "uniform" and not has_exact_uniform(self._geometry)
