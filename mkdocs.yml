@@ -25,6 +25,9 @@ nav:
       - Time and paths: time.md
       - First passage and rare events: passage.md
       - Slow rates and modes: rates.md
+      - A law from data: from_data.md
+      - An equation from data: unknowns.md
+      - Filtering: filtering.md
       - Families and gradients: families.md
       - Costly functions and parallel work: parallel.md
       - Settings: settings.md

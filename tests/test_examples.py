@@ -11,7 +11,9 @@ from .helpers import slow
 # The most that each example may be from its independent answer.
 LIMITS = {
     "cities": 0.015,
+    "city_density": 0.01,
     "committor": 0.03,
+    "connectome_classifier": 0.06,
     "disc_decision": 0.06,
     "double_well": 0.003,
     "heat_on_rotations": 0.01,
@@ -31,6 +33,7 @@ LIMITS = {
     "reversal_time": 0.04,
     "rods_family": 0.005,
     "rods_in_shear": 1e-4,
+    "rods_picture": 3,
     "rotation_posterior": 0.005,
     "shear_start_up": 0.005,
     "spin_torque": 0.002,
@@ -40,7 +43,9 @@ LIMITS = {
 }
 SMALLER = {"karate": [6], "nanomagnet": [3], "spin_torque": [1e-9], "tumbling_rods": [(2,), 1.0]}
 SLOW = {
+    "city_density",
     "committor",
+    "connectome_classifier",
     "disc_decision",
     "reversal_time",
     "write_errors",

@@ -175,6 +175,9 @@ class WANPFDensity(DensityMixin, Estimator[DensityState]):
             For a torch tensor it is a differentiable tensor, so it can serve in a ``log_density``.
         """
         state = self._fitted
+        if isinstance(points, Tensor) and type(points) is not Tensor:
+            # A subclass may slow every operation. Adding a zero of its own hands it the result.
+            return self.log_prob(points.as_subclass(Tensor)) + points.new_zeros(())
         values = read_numbers(points, "points", state.device)
         is_one_point = values.shape == state.metric.geometry.shape
         given = points if getattr(points, "requires_grad", False) else None

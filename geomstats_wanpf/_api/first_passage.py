@@ -59,7 +59,7 @@ class FirstPassage(Estimator[PassageState]):
     absorbing : callable or dict
         A level function ``(batch,)``, or a dict of them by name. A path ends where one is positive.
         Each must be continuous, and may name ``t`` and the parameters.
-    initial : array-like, callable, WANPFSampler or "uniform"
+    initial : array-like, tuple, callable, WANPFSampler, WANPFDensity or "uniform"
         The law at time 0, which must lie outside the regions.
     end_time : float, optional
         The time at which `sample` gives up. The fit need go no further.

@@ -61,10 +61,13 @@ class ScaleMixture:
     #: (K,): the largest scale of each component. A wider one would pile up where its chart closes.
     limits: Tensor
 
-    #: With at most this many components, all of them are evaluated at every point.
+    #: With networks, or at most this many components, all are evaluated at every point.
     few_components: ClassVar[int] = 16
-    #: With more, a term is skipped if a bound on its log lies this far below the rest of the sum.
+    #: Otherwise a term is skipped if a bound on its log lies this far below the rest of the sum.
     negligible: ClassVar[float] = 12.0
+    #: A log Jacobian counts up to this, plus the dimension, above its value at the middle. The
+    #: mass that is left out so is about a millionth at most.
+    max_stretch: ClassVar[float] = 12.0
 
     @cached_property
     def _extents(self) -> Extents:
@@ -77,11 +80,28 @@ class ScaleMixture:
         constants = self.mixture.noise_size * (math.sqrt(2 * math.pi) * scales).log()
         return constants, 0.5 / scales.square()
 
+    @cached_property
+    @torch.no_grad()
+    def _ceilings(self) -> Tensor:
+        """The most (K,) that the log Jacobian of each component counts for.
+
+        Where a chart closes up it is infinite, and a wide component would have a spike there.
+        """
+        mixture = self.mixture
+        every = torch.arange(mixture.n_components, device=self.scales.device)
+        unit = no_conditions(self.scales)
+        noise = self.scales.new_zeros(len(every), 1, mixture.noise_size)
+        middles = mixture.map_noise(every, unit, noise)[0][:, 0]
+        at_middles = mixture.own_preimages(middles, every, unit)[1]
+        return (
+            at_middles.nan_to_num(math.inf, neginf=math.inf) + self.max_stretch + mixture.noise_size
+        )
+
     def log_terms(self, x: Tensor, component: Tensor) -> Tensor:
         """For points (P, N) with a component each, the terms (P, S) of q but for the shares."""
         squares, log_factors = self.mixture.own_preimages(x, component, no_conditions(x))
         constants, halved_precisions = self._normal_laws
-        terms = log_factors[:, None] - constants[component]
+        terms = log_factors.minimum(self._ceilings[component])[:, None] - constants[component]
         return torch.addcmul(terms, squares[:, None], halved_precisions[component], value=-1)
 
     def _counting(self, x: Tensor, log_rest: Tensor) -> Tensor:
@@ -90,7 +110,7 @@ class ScaleMixture:
         A term falls off at least as a Gaussian in the ambient distance, whose deviation is its own
         largest. That variance is doubled, to allow for the chart's distortion.
         """
-        if self.mixture.n_components <= self.few_components:
+        if self.mixture.n_components <= self.few_components or self.mixture.is_trainable:
             return x.new_ones(self.mixture.n_components, len(x), dtype=torch.bool)
         own = self._extents
         scales = self.scales.minimum(self.limits[:, None])

@@ -22,7 +22,6 @@ class NetworkFitter:
     """
 
     group: Group
-    random: Random
     coupled: bool
 
     #: The hidden units of a coupling layer.
@@ -46,7 +45,8 @@ class NetworkFitter:
         return flow.trained.new_tensor(sum(by_head, []))
 
     def fit(self, gaussians: Mixture, sample: Particles) -> Mixture:
-        flow = gaussians.with_network(self.width, self.random)
+        # Every fit gets the same hidden units, so that several can be joined into one mixture.
+        flow = gaussians.with_network(self.width, Random(0, sample.x.device))
         flow.provisional = True
         pairs = Pairs.likeliest(gaussians, self.group(sample.x), 4 * self.n_pairs)
         terms, best = pairs.log_terms(gaussians).topk(min(self.n_pairs, pairs.image.shape[1]), 1)

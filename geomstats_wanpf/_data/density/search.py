@@ -10,16 +10,28 @@ from geomstats_wanpf._data.density.kernels import Kernels
 from geomstats_wanpf._data.density.networks import NetworkFitter
 from geomstats_wanpf._data.density.stacking import Candidate, Stacking
 from geomstats_wanpf._data.density.validation import CrossValidation
-from geomstats_wanpf._flows.initialisation.gaussians import FULL_DIM
+from geomstats_wanpf._flows.flow import no_conditions
+from geomstats_wanpf._flows.initialisation.gaussians import FULL_DIM, joined
 from geomstats_wanpf._flows.initialisation.links import find_link
 from geomstats_wanpf._flows.links import Link
-from geomstats_wanpf._flows.mixture import Mixture
+from geomstats_wanpf._flows.mixture import LOGIT, Mixture
 from geomstats_wanpf._flows.orbits import Group
 from geomstats_wanpf._flows.scale_mixture import ScaleMixture
 from geomstats_wanpf._flows.stack import Stack
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random
+
+
+def _mean_of(fits: list[Mixture]) -> Mixture:
+    """One mixture with all their components, which is quicker to evaluate than each in turn."""
+    parts = []
+    for fit in fits:
+        trained = fit.trained.clone()
+        trained[..., : LOGIT.size] = 0
+        roots = fit.weights(no_conditions(fit.roots)).sqrt().T
+        parts.append(fit.replaced(roots=roots, trained=trained))
+    return joined(parts)
 
 
 class DensitySearch:
@@ -168,7 +180,7 @@ class DensitySearch:
         return self._folds.candidate(name, fit, self.scales)
 
     def _networks(self, gaussians: Candidate, *, coupled: bool) -> Candidate:
-        fitter = NetworkFitter(self._group, self._random, coupled)
+        fitter = NetworkFitter(self._group, coupled)
 
         def fit(fold: int) -> Mixture:
             sample = self._folds.training(fold)[: 2 * self._fitter.batch_size(1)]
@@ -210,9 +222,12 @@ class DensitySearch:
         """The density of the chosen candidates. Each is the mean of its folds, unless refitted."""
         layers: list[ScaleMixture] = []
         for candidate, shares in zip(self._stacking.candidates, self._stacking.shares, strict=True):
-            own = candidate.layers
+            fits = [layer.mixture for layer in candidate.layers]
             if candidate.refit is not None:
-                own = [self._folds.layer(candidate.refit(), own[0].scales)]
+                fits = [candidate.refit()]
+            elif fits[0].spread.basis is None:  # In high dimension, each has a basis of its own.
+                fits = [_mean_of(fits)]
+            own = [self._folds.layer(fit, candidate.layers[0].scales) for fit in fits]
             used = shares > 0
             attempted = (shares / candidate.kept / len(own))[used]
             layers += [replace(layer, scales=layer.scales[used], shares=attempted) for layer in own]

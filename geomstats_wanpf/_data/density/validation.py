@@ -47,6 +47,9 @@ class CrossValidation:
     n_measuring: int = 512
     #: The deviation of the broad law along unbounded coordinates, in those of the data.
     broad_width: float = 4.0
+    #: On a circle and a 2-sphere, a Gaussian with more than this share of the uniform law's
+    #: variance peaks again at its antipode.
+    variance_shares: dict[int, float] = {1: 0.65, 2: 0.9}
     #: Its components, if one chart does not reach all of the space.
     n_broad: int = 64
 
@@ -64,12 +67,14 @@ class CrossValidation:
         return self._geometry.has_boundary or not self._chart.is_global
 
     def _uniform_widths(self, *, n_points: int = 1024) -> Tensor:
-        """The deviation (dim,) of the uniform law along each axis of a chart, or infinity."""
+        """The deviation (dim,) of a nearly uniform law along each axis of a chart, or infinity."""
         geometry = self._geometry
         seeds = geometry.seeds(n_points, self._random)
         u = self._chart.locate(self._chart.pose_at(seeds[0], seeds[0]), seeds[1:].T)
         blocks = u.square().nanmean(1).split(self._chart.blocks)
-        widths = torch.cat([block.mean().sqrt().expand_as(block) for block in blocks])
+        shares = [self.variance_shares.get(len(block), 1.0) for block in blocks]
+        pairs = zip(blocks, shares, strict=True)
+        widths = torch.cat([(share * own.mean()).sqrt().expand_as(own) for own, share in pairs])
         is_bounded = [own.is_bounded for own in geometry.factors for _ in range(own.dim)]
         return widths.where(widths.new_tensor(is_bounded).bool(), math.inf)
 
