@@ -1,4 +1,4 @@
-"""Unknowns from data: python -m benchmarks.inverse [snapshots | wrong | tracks | scaling] [names]"""
+"""Unknowns from data: python -m benchmarks.inverse [snapshots | wrong | tracks | scaling]"""
 
 import argparse
 import resource

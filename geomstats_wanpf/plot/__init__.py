@@ -1,7 +1,8 @@
 """Pictures of samplers and their samples.
 
 Each function draws on the matplotlib axes ``ax`` and returns them. Given none, it makes a pyplot
-figure, in whichever backend is in use. ``source`` is a fitted sampler or density, or an array of points.
+figure, in whichever backend is in use. ``source`` is a fitted sampler or density, or an array
+of points.
 """
 
 from geomstats_wanpf.plot._branches import branches

@@ -107,7 +107,7 @@ class Inference:
         return best
 
     def _parts(self, model: Linearised) -> tuple[Tensor, Tensor]:
-        """Split the weighted rows into what moves the estimate (rows, r), and the rest (rows, K')."""
+        """Split the weighted rows into what moves the estimate (n, r), and the rest (n, K')."""
         rows = self.solver.rows @ model.weights
         along = rows @ model.a
         return along, rows - along @ model.a.T

@@ -90,7 +90,8 @@ class Polynomials:
     degrees: Tensor
     #: The numbers of leading functions that make up whole sets.
     levels: list[int]
-    #: (2, N), for low and high degrees: 1 / s^2, which is zero for a bounded coordinate; and the affine map that follows.
+    #: (2, N), for low and for high degrees: 1 / s^2, which is zero for a bounded coordinate; and
+    #: the affine map that follows.
     squashing: Tensor
     middles: Tensor
     half_ranges: Tensor

@@ -75,8 +75,8 @@ class EstimatorReport:
         test = "none, as no equation is to spare."
         if self.degrees_of_freedom:
             test = (
-                f"{'rejected' if self.rejected else 'not rejected'} at 5% (J = {self.statistic:.1f} "
-                f"on {self.degrees_of_freedom} degrees of freedom, p = {self.p_value:.2g})."
+                f"{'rejected' if self.rejected else 'not rejected'} at 5% (p = {self.p_value:.2g}; "
+                f"J = {self.statistic:.1f} on {self.degrees_of_freedom} degrees of freedom)."
             )
         lines = [
             f"Verdict: {'converged' if self.converged else 'not converged'}, from "
@@ -115,7 +115,7 @@ def identification_problem(unknowns: Unknowns, unseen: Unseen) -> str:
     held = _listed(marked(unknowns.labels, unseen.held))
     involved = _listed(marked(unknowns.labels, unseen.undetermined))
     if unseen.is_time_scale:
-        why = "A steady law does not show the scale of time, so it gives only ratios of drift to noise."
+        why = "A steady law does not show the scale of time, only ratios of drift to noise."
         mend = "Fix the noise, or give tracks with times."
     else:
         why = "Some change of them has no effect that stands out from the data's noise."

@@ -63,9 +63,7 @@ class _Chunk:
                 with_slope(torch.where(inside, end, self.x))[1]
                 for end, inside in zip(ends, are_inside, strict=True)
             )
-            columns.append(
-                (ahead - behind) / (step * sum(own.double() for own in are_inside).clamp(min=1))
-            )
+            columns.append((ahead - behind) / (step * torch.stack(are_inside).sum(0).clamp(min=1)))
         return value, slope, torch.stack(columns, 1)
 
     def second_order(self, tensor: Tensor) -> Tensor:
@@ -193,7 +191,7 @@ class SnapshotMoments(Moments):
     def _coefficients(
         self, chunk: _Chunk, theta: Tensor, clock: float
     ) -> tuple[Tensor, Tensor | None]:
-        """The Ito drift (n, N) and the tensor (n, N, N) over the clock. None is the metric's own."""
+        """The Ito drift (n, N) and the tensor (n, N, N) over the clock; None is the metric."""
         noise = self.equation.noise
         inputs = self.equation.inputs(theta[None])
         velocity = self.equation.drift(chunk.x, theta[None]) + noise.ito_drift(chunk.x, inputs)

@@ -194,7 +194,7 @@ class TrackMoments(Moments):
         )
 
     def _testing(self, own: Transitions, standardiser: _Standardiser) -> tuple[Tensor, Tensor]:
-        """Instruments that show a drift or a noise of another shape, and memory of the last move."""
+        """Instruments that show a drift or a noise of another shape, and memory of a move."""
         y = (own.starts[:, : self.n_tested] / 2).tanh()
         last = (own.starts - own.befores)[:, None] @ standardiser.whitening
         last = torch.nn.functional.normalize(last, dim=2)
