@@ -136,6 +136,16 @@ def test_shares_that_were_rounded_to_zero_are_accepted():
     assert divergence(density, lambda x: law.logpdf(x.T), law.rvs(4000)) < 0.12
 
 
+def test_tails_in_a_logarithm_leave_the_mean_sensible(tmp_path):
+    x = np.random.default_rng(0).exponential(size=(100, 1))
+    fitted(x, PositiveReals(), max_components=2).save(tmp_path / "file")
+    density = load(tmp_path / "file")
+    assert abs(density.sample(200_000, 0).mean() - x.mean()) < 0.2
+    grid = np.geomspace(1e-30, 1e4, 8000)
+    masses = grid * np.exp(density.score_samples(grid[:, None])) * np.log(grid[1] / grid[0])
+    assert abs(masses.sum() - 1) < 0.005
+
+
 def test_any_units_and_heavy_tails():
     law = stats.multivariate_t([0, 0], [[1, 0.99], [0.99, 1]], df=3, seed=0)
     units = np.array([1e6, 1e-6])

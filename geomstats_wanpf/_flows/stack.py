@@ -12,8 +12,9 @@ from torch import Tensor
 from geomstats_wanpf._chunks import MEDIUM_CHUNK, row_slices
 from geomstats_wanpf._flows.flow import Flow, section
 from geomstats_wanpf._flows.mixture import Mixture
-from geomstats_wanpf._flows.orbits import Group, trivial_group
+from geomstats_wanpf._flows.orbits import Group, Orbits, trivial_group
 from geomstats_wanpf._flows.scale_mixture import ScaleMixture
+from geomstats_wanpf._flows.taper import Taper
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.rejection import draws_inside
 from geomstats_wanpf._random import Random
@@ -32,9 +33,11 @@ class Stack(Flow):
     geometry: Geometry
     #: Broad ones first, since their sum tells which terms of the narrow ones can be skipped.
     layers: list[ScaleMixture]
-    #: The log of the chance that a draw of the layers is a point of the space.
+    #: The log of the chance that a draw of the layers is a point of the space, and is kept.
     log_kept: float = 0.0
     group: Group = trivial_group
+    #: What multiplies the layers' density, if anything. Their draws are thinned by it.
+    taper: Taper | None = None
 
     @property
     def needs_functions(self) -> bool:
@@ -44,7 +47,7 @@ class Stack(Flow):
         return max(layer.mixture.row_width(per_draw) for layer in self.layers)
 
     def attempt(self, n: int, random: Random) -> Tensor:
-        """Return n draws of the layers. Those that miss the space are NaN."""
+        """Return n draws of the layers. Those that miss the space, or are thinned out, are NaN."""
         owners = random.choose(torch.stack([layer.shares.sum() for layer in self.layers]), n)
         x = torch.empty(n, self.geometry.size, dtype=torch.float64, device=random.device)
         chunk = max(self.min_chunk, MEDIUM_CHUNK // self.row_width(False))
@@ -53,6 +56,9 @@ class Stack(Flow):
                 if len(rows):
                     points, found = layer.attempt(len(rows), random)
                     found = found & self.geometry.usable(points)
+                    if self.taper is not None:
+                        chances = self.taper.log_factors(self.geometry, points).exp()
+                        found = found & (random.uniform(len(rows)) < chances)
                     x[rows] = points.masked_fill(~found[:, None], math.nan)
         return x
 
@@ -71,6 +77,9 @@ class Stack(Flow):
         parts = []
         for rows in row_slices(len(x), chunk):
             orbits = self.group(x[rows])
+            if self.taper is not None:
+                log_factors = self.taper.log_factors(self.geometry, orbits.images)
+                orbits = Orbits(orbits.images, orbits.log_jacobians + log_factors)
             nothing = torch.finfo(x.dtype).min  # Unlike minus infinity, it has differences.
             total = torch.full_like(x[rows, 0], nothing)
             for layer in self.layers:
@@ -88,6 +97,8 @@ class Stack(Flow):
             tensors.update({f"{index}/mixture/{name}": tensor for name, tensor in own.items()})
             for name in ("scales", "shares", "limits"):
                 tensors[f"{index}/{name}"] = getattr(layer, name)
+        if self.taper is not None:
+            tensors.update({f"taper/{name}": own for name, own in vars(self.taper).items()})
         # Layers may share a tensor, which a file does not allow.
         tensors = {name: tensor.clone() for name, tensor in tensors.items()}
         return {"layers": settings, "log_kept": self.log_kept}, tensors
@@ -103,4 +114,5 @@ class Stack(Flow):
             mixture = Mixture.restored(geometry, own_settings, tables)
             mixture = mixture.replaced(trained=tables["trained"])  # They are in double precision.
             layers.append(ScaleMixture(mixture, own["scales"], own["shares"], own["limits"]))
-        return cls(geometry, layers, settings["log_kept"])
+        taper = section(tensors, "taper")
+        return cls(geometry, layers, settings["log_kept"], taper=Taper(**taper) if taper else None)

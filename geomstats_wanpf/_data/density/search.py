@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
+
+from geomstats_wanpf._calculus import in_chunks
 from geomstats_wanpf._data.density.gaussians import GaussianFitter
 from geomstats_wanpf._data.density.kernels import Kernels
 from geomstats_wanpf._data.density.networks import NetworkFitter
@@ -18,6 +21,7 @@ from geomstats_wanpf._flows.mixture import LOGIT, Mixture
 from geomstats_wanpf._flows.orbits import Group
 from geomstats_wanpf._flows.scale_mixture import ScaleMixture
 from geomstats_wanpf._flows.stack import Stack
+from geomstats_wanpf._flows.taper import Taper
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random
@@ -218,6 +222,16 @@ class DensitySearch:
             self._kernel_candidates[count] = candidate
         return self._kernel_candidates[count]
 
+    def _taper(self) -> Taper | None:
+        """One is needed where an unbounded inner coordinate is not linear in the user's."""
+        own = self._geometry.coordinates
+        leaves = [leaf for _, leaf in own.piece.leaves()] if own and len(own.free) else []
+        if all(leaf.is_linear or leaf.is_identity for leaf in leaves):
+            return None
+        x = self._sample.x
+        images = self._group(x[: self.max_kernels // self._order + 1]).images.flatten(0, 1)
+        return Taper.around(in_chunks(self._geometry.outward, torch.cat([x, images])).flatten(1))
+
     def stack(self) -> Stack:
         """The density of the chosen candidates. Each is the mean of its folds, unless refitted."""
         layers: list[ScaleMixture] = []
@@ -234,8 +248,8 @@ class DensitySearch:
         total = sum(layer.shares.sum() for layer in layers)
         layers = [replace(layer, shares=layer.shares / total) for layer in layers]
         layers.sort(key=lambda layer: layer.mixture.n_components)
-        stack = Stack(self._geometry, layers, group=self._group)
-        if self._folds.loses_draws:
+        stack = Stack(self._geometry, layers, group=self._group, taper=self._taper())
+        if self._folds.loses_draws or stack.taper is not None:
             kept = stack.attempt(self.n_measuring, self._random).isfinite().all(1)
             stack.log_kept = math.log(kept.double().mean())
         return stack

@@ -119,7 +119,10 @@ def identification_problem(unknowns: Unknowns, unseen: Unseen) -> str:
         mend = "Fix the noise, or give tracks with times."
     else:
         why = "Some change of them has no effect that stands out from the data's noise."
-        mend = "Fix some of them, start from another guess, or give more data, or tracks."
+        mend = (
+            "Fix some of them, start from another guess, or give more data, or tracks. An unknown "
+            "that places a kink, as in abs(x - m), is seen only if you smooth the kink."
+        )
     return (
         f"The data cannot identify {involved}. {why} Their standard errors are infinite, and their "
         f"values hold only given that {held} stayed at the first guess. {mend}"

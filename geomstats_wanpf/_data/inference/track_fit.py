@@ -101,7 +101,7 @@ class TrackFit:
             self.bias = self._step_bias(inference)
             if os.environ.get("V"):
                 print("full", theta[:6], self.bias, self.step, inference.level)
-            if self.bias <= self.max_bias or not n_left:
+            if self.bias <= self.max_bias or not (n_left and inference.has_settled):
                 return inference, unseen
             # The bias falls as the square of the step.
             n_halvings = min(n_left, math.ceil(math.log(self.bias / self.max_bias, 4)))
