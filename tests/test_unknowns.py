@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.positive_reals import PositiveReals
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
@@ -198,6 +199,23 @@ def test_tracks_a_relaxation_time_apart(name):
     assert (np.abs(errors) < 3.5 * standard_errors).all()
     assert standard_errors.max() < 0.15
     assert reports[0].converged
+
+
+def test_a_poor_guess_of_a_rotation_does_not_drive_the_noise_away():
+    angles = np.cumsum(1.9 + 0.5 * np.random.default_rng(0).normal(size=300))
+
+    def drift(x, w):
+        return w[:, None] * torch.stack([-x[:, 1], x[:, 0]], 1)
+
+    model = estimate(
+        Hypersphere(1),
+        on_circle(angles),
+        {"w": 0, "s": 1},
+        np.arange(300),
+        drift=drift,
+        sigma=lambda s: s,
+    )
+    assert_finds(model, 0.05, w=1.9, s=0.5)
 
 
 def test_errors_of_measurement_are_noticed():

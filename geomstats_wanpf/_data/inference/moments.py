@@ -44,6 +44,10 @@ class Moments(ABC):
     def slopes(self, theta: Tensor, moves: Tensor, n_rows: int) -> Tensor:
         """The changes (n_rows, K, t) of such sums, to first order, under small moves (t, p)."""
 
+    def serves(self, theta: Tensor) -> bool:
+        """Whether a solver may step to these unknowns."""
+        return True
+
     def first_gram(self) -> Tensor | None:
         """A matrix (K, K) to weight by while the unknowns are far off, if one is known."""
         return None

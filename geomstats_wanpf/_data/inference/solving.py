@@ -79,8 +79,10 @@ class MomentSolver:
         self.move_to(self.theta, self.rows)
 
     def rows_if_allowed(self, theta: Tensor) -> Tensor | None:
-        """None if the user's functions fail at these unknowns, as at a negative scale."""
+        """None if these unknowns are out of reach, or the user's functions fail at them."""
         try:
+            if not self.moments.serves(theta):
+                return None
             rows = self.moments.rows(theta)
         except FAILURES:
             return None

@@ -8,6 +8,7 @@ is multiplied by an *instrument*: any weight that is known at the time s.
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -128,6 +129,8 @@ class TrackMoments(Moments):
     few_unknowns: int = 12
     #: The most leading coordinates whose values, and squares, are instruments of the tests.
     n_tested: int = 4
+    #: The instruments and the steps serve noise whose variance is within this factor of theirs.
+    max_noise_ratio: float = 6.0
 
     def __init__(
         self,
@@ -145,7 +148,8 @@ class TrackMoments(Moments):
         self.n = len(transitions)
         self._seed = seed
         self._n_merged = 2
-        self._n_halvings = 0
+        self._reference = transitions[:: self.n // 64 + 1]
+        self._variances = self._noise_variances(theta)
         functions = (*equation.forces.functions, *equation.noise.functions)
         if any(function.is_single for function in functions):
             self.relative_step = 3e-3
@@ -156,6 +160,17 @@ class TrackMoments(Moments):
         ]
         first = self._parts[0]
         self.levels = [len(theta), 2 * len(theta), first.functions(first.observed).shape[1]]
+
+    def _noise_variances(self, theta: Tensor) -> Tensor:
+        own = self._reference
+        inputs = self.equation.inputs(
+            torch.cat([own.times[:, None], theta.expand(len(own), -1)], 1)
+        )
+        return self.equation.noise.coordinate_variances(own.starts, inputs).mean(0)
+
+    def serves(self, theta: Tensor) -> bool:
+        ratios = (self._noise_variances(theta) / self._variances)[self._variances > 0]
+        return bool((ratios.log().abs() < math.log(self.max_noise_ratio)).all())
 
     def halved(self) -> TrackMoments:
         """The same with steps of half the length, along the same Brownian motions."""
