@@ -63,7 +63,7 @@ class Inference:
     def _testing_level(self) -> int:
         """The highest that the data support, or else the lowest that overdetermines the unknowns.
 
-        It depends on their number alone. A choice by their values would bias the test.
+        It depends on their number and on the Jacobian. A choice by the sums would bias the test.
         """
         solver = self.solver
         models = [solver.linearised(level) for level in range(len(solver.moments.levels))]

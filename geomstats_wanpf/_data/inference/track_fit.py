@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 
 import torch
 from torch import Tensor
@@ -84,8 +83,6 @@ class TrackFit:
             distance = solver.distance_from(theta, 0)
             theta = solver.theta
             self._moves = solver.steps
-            if os.environ.get("V"):
-                print("rough", theta[:6], distance, self.step)
             if distance < self.settled_distance * math.sqrt(len(theta)):
                 break
         return theta
@@ -99,8 +96,6 @@ class TrackFit:
             unseen = inference.run()
             theta = inference.solver.theta
             self.bias = self._step_bias(inference)
-            if os.environ.get("V"):
-                print("full", theta[:6], self.bias, self.step, inference.level)
             if self.bias <= self.max_bias or not (n_left and inference.has_settled):
                 return inference, unseen
             # The bias falls as the square of the step.
