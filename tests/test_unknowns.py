@@ -185,7 +185,7 @@ def test_uneven_tracks_with_long_gaps():
     unknowns = {"k": 0.3, "m": 0, "s": 2}
     model = estimate(LINE, tracks, unknowns, times, drift=restoring, sigma=lambda s: s)
     assert_finds(model, 0.15, k=1.5, m=2, s=0.7)
-    assert model.report_.n_observations == 1236
+    assert (model.report_.n_observations, model.report_.n_breaks) == (1236, 1)
     assert model.score([2 * x for x in tracks], times=times) < 10 * model.score(tracks) < 0
 
 
@@ -207,14 +207,15 @@ def test_a_poor_guess_of_a_rotation_does_not_drive_the_noise_away():
     def drift(x, w):
         return w[:, None] * torch.stack([-x[:, 1], x[:, 0]], 1)
 
-    model = estimate(
-        Hypersphere(1),
-        on_circle(angles),
-        {"w": 0, "s": 1},
-        np.arange(300),
-        drift=drift,
-        sigma=lambda s: s,
-    )
+    with pytest.warns(UserWarning, match="1.9 radians.*whole turns"):
+        model = estimate(
+            Hypersphere(1),
+            on_circle(angles),
+            {"w": 0, "s": 1},
+            np.arange(300),
+            drift=drift,
+            sigma=lambda s: s,
+        )
     assert_finds(model, 0.05, w=1.9, s=0.5)
 
 
@@ -230,7 +231,8 @@ def test_errors_of_measurement_are_noticed():
     "x, unknowns, times, message",
     [
         (POINTS, {"h": np.zeros(3), "g": 1}, None, "No function takes the unknown 'g'"),
-        (POINTS, {"g": 1}, None, "in unknowns"),
+        (POINTS, {"g": 1}, None, "in unknowns. The problem has g.$"),
+        (POINTS.reshape(50, 30, 3), {"h": np.zeros(3)}, None, "needs their times"),
         (POINTS, None, None, "first guess"),
         (POINTS[:12], {"h": np.zeros(3)}, None, "at least 19"),
         (POINTS[:50], {"h": np.zeros(3)}, np.r_[0:7, 6:49], "row 7 of track 0"),

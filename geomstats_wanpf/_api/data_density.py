@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from geomstats_wanpf._ambient import in_plain_modes
-from geomstats_wanpf._api.distribution import distribution_of_data
+from geomstats_wanpf._api.distribution import distribution_of_data, tracked_like, untracked
 from geomstats_wanpf._api.estimator import Estimator
 from geomstats_wanpf._api.expectation import Estimate
 from geomstats_wanpf._api.memory import DrawMemory
@@ -176,8 +176,7 @@ class WANPFDensity(DensityMixin, Estimator[DensityState]):
         """
         state = self._fitted
         if isinstance(points, Tensor) and type(points) is not Tensor:
-            # A subclass may slow every operation. Adding a zero of its own hands it the result.
-            return self.log_prob(points.as_subclass(Tensor)) + points.new_zeros(())
+            return tracked_like(self.log_prob(untracked(points)), points)
         values = read_numbers(points, "points", state.device)
         is_one_point = values.shape == state.metric.geometry.shape
         given = points if getattr(points, "requires_grad", False) else None

@@ -25,7 +25,7 @@ from geomstats_wanpf._data.inference.fitting import (
     fit_tracks,
     require_enough,
 )
-from geomstats_wanpf._data.inference.report import EstimatorReport, redundancy_note
+from geomstats_wanpf._data.inference.report import EstimatorReport
 from geomstats_wanpf._data.inference.transitions import Transitions, read_tracks
 from geomstats_wanpf._data.inference.unknowns import Unknowns
 from geomstats_wanpf._data.placing import placed_on
@@ -178,8 +178,8 @@ class WANPFEstimator(Estimator[EstimatorState]):
             start=points[:: len(points) // 16 + 1].reshape(-1, *geometry.shape).clone(),
             times=times,
         )
-        if fitted.report.redundant:
-            warn_user(redundancy_note(fitted.report.redundant))
+        for note in fitted.report.notes:
+            warn_user(note)
         if not fitted.report.converged:
             warn_user(" ".join(fitted.report.problems), ConvergenceWarning)
         return self

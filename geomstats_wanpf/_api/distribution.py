@@ -54,7 +54,7 @@ class _Source:
     def flat_conditions(self, shape: torch.Size) -> tuple[Tensor | None, dict[str, Tensor]]:
         """The time and the parameters for points of this shape: one value for each, or for all."""
         parameters = {
-            name: _untracked(value if value.numel() == 1 else value.expand(shape)).reshape(-1)
+            name: untracked(value if value.numel() == 1 else value.expand(shape)).reshape(-1)
             for name, value in self.conditions.items()
         }
         t = parameters.pop("t", None)
@@ -117,7 +117,7 @@ class FittedLaw(Distribution):
         shape = torch.Size(sample_shape) + self.batch_shape
         x = torch.as_tensor(source.draws(shape, with_gradient))
         x = x.to(source.sampler._fitted.device, source.dtype).reshape(shape + self.event_shape)
-        return _tracked_like(x, *source.conditions.values())
+        return tracked_like(x, *source.conditions.values())
 
     @in_plain_modes
     def log_prob(self, value: Tensor) -> Tensor:
@@ -131,18 +131,18 @@ class FittedLaw(Distribution):
         dtype = value.dtype if value.is_floating_point() else self._source.dtype
         if not shape.numel():
             return value.new_empty(shape, dtype=dtype)
-        points = _untracked(value).expand(shape + self.event_shape).reshape(-1, *self.event_shape)
+        points = untracked(value).expand(shape + self.event_shape).reshape(-1, *self.event_shape)
         log_probs = self._source.log_probs(points, shape)
         log_probs = torch.as_tensor(log_probs, dtype=dtype, device=value.device).reshape(shape)
-        return _tracked_like(log_probs, value, *self._source.conditions.values())
+        return tracked_like(log_probs, value, *self._source.conditions.values())
 
 
-def _untracked(tensor: Tensor) -> Tensor:
+def untracked(tensor: Tensor) -> Tensor:
     """A plain tensor, with the values and the gradient of one that may be of a subclass."""
     return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
 
 
-def _tracked_like(result: Tensor, *inputs: Tensor) -> Tensor:
+def tracked_like(result: Tensor, *inputs: Tensor) -> Tensor:
     """Let a result inherit whatever a subclass of tensors tracks in its inputs.
 
     Pyro finds out in this way which random choices a term depends on. It follows torch's

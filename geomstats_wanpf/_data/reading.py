@@ -28,6 +28,8 @@ def as_rows(geometry: Geometry, values: Tensor, name: str) -> Tensor:
 def _mend_of_shape(geometry: Geometry, shape: tuple[int, ...], name: str) -> str:
     if shape == geometry.shape:
         return f" For one point, pass {name}[None]."
+    if shape[2:] == geometry.shape:
+        return " If these are tracks, an estimator of unknowns needs their times too."
     if not shape or math.prod(shape[1:]) != geometry.dim:
         return ""
     if geometry.is_torus or (geometry.is_sphere and geometry.dim == 1):

@@ -15,9 +15,13 @@ from geomstats_wanpf._calculus import dot, in_chunks
 from geomstats_wanpf._random import Random
 
 
+def group_sums(values: Tensor, labels: Tensor, n_groups: int) -> Tensor:
+    return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, labels, values)
+
+
 def group_means(values: Tensor, labels: Tensor, n_groups: int) -> Tensor:
     """The mean of the rows of each group; zero for an empty one."""
-    totals = values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, labels, values)
+    totals = group_sums(values, labels, n_groups)
     counts = torch.bincount(labels, minlength=n_groups).clamp(min=1)
     return totals / counts.reshape(-1, *[1] * (values.ndim - 1))
 

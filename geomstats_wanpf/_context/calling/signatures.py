@@ -85,15 +85,17 @@ def read_signature(function: Any, role: str, names: Sequence[str], n_points: int
     for argument in rest:
         if _is_required(argument) and argument.name not in names:
             if argument.name == TIME:
-                mend = "use TransientWANPFSampler (for WANPFEstimator, tracks with times)"
+                mend = "use TransientWANPFSampler, or data with times"
             elif role == "interaction":
                 mend = "list it in parameters"
             else:
-                mend = "list it in parameters or means (for WANPFEstimator, in unknowns)"
+                mend = "list it in parameters or means, or in unknowns"
+            spare = [name for name in names if name != TIME and name not in (a.name for a in rest)]
+            advice = _slicing(arguments, names) if n_points == 1 else ""
             raise ValueError(
                 f"{role} needs an argument {argument.name!r} that this problem does not have; "
                 f"give it a default, or {mend}."
-                + (_slicing(arguments, names) if n_points == 1 else "")
+                + (f" The problem has {', '.join(spare)}." if spare else advice)
             )
     if not any(argument.kind is argument.VAR_KEYWORD for argument in rest):
         names = [argument.name for argument in rest if argument.name in names]

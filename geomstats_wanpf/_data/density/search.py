@@ -55,6 +55,7 @@ class DensitySearch:
     #: The numbers of neighbours that shape kernels. The first is the one that probes.
     neighbour_counts: tuple[int, ...] = (8, 1, 0, 32)
     #: The fewest kernels that may stand for more points, and the most of one kind.
+    #: `RowGroups` numbers components in 16 bits, so there must be fewer than 32,768.
     min_kernels: int = 256
     max_kernels: int = 30_000
     #: The most numbers that the components of one candidate hold.
@@ -90,10 +91,7 @@ class DensitySearch:
         self._order = group(sample.x[:1]).order
         first = self._folds.candidate("broad", lambda _: broad, (1, self.scales[1]))
         first.refit = lambda: broad
-        held_out = self._folds.held_out
-        least_share = 0.1 / sample.effective_size
-        empty = Stacking(held_out.weights, held_out.effective_size, least_share, [], [], held_out.x)
-        self._broad = empty.with_candidate(first)
+        self._broad = Stacking.of(first, self._folds.held_out, 0.1 / sample.effective_size)
         self._stacking = self._broad
         self._merits: dict[Candidate, float] = {}
         #: The Gaussians that shaped the last kernels, each fold's kernels, and their candidates.

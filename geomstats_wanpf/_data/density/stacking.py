@@ -10,6 +10,7 @@ from torch import Tensor
 
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._flows.scale_mixture import ScaleMixture
+from geomstats_wanpf._montecarlo.particles import Particles
 
 
 @dataclass(eq=False)
@@ -49,6 +50,16 @@ class Stacking:
     shares: list[Tensor]
     #: (n,): the log density of each held-out point.
     log_densities: Tensor
+
+    @classmethod
+    def of(cls, broad: Candidate, held_out: Particles, least_share: float) -> Stacking:
+        """The broad law alone."""
+        shares = torch.full_like(broad.kept, 1 / len(broad.kept))
+        log_densities = (broad.log_densities + shares.log()).logsumexp(1)
+        even = cls(
+            held_out.weights, held_out.effective_size, least_share, [broad], [shares], log_densities
+        )
+        return even._optimised([broad], [shares])
 
     @property
     def log_likelihood(self) -> float:

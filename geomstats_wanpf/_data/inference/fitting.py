@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._data.inference import report as words
+from geomstats_wanpf._data.inference.forecasts import turning_angles
 from geomstats_wanpf._data.inference.identification import Unseen
 from geomstats_wanpf._data.inference.inference import Inference
 from geomstats_wanpf._data.inference.moments import Moments
@@ -128,7 +129,24 @@ def fit_tracks(
             f"Even the shortest steps leave a bias of about {fit.bias:.1f} standard errors. The "
             "equation may be stiff, or not smooth. Tracks with shorter gaps need fewer steps."
         )
-    return _summary(inference, unknowns, unseen, fit, problems, fit.bias)
+    fitted = _summary(inference, unknowns, unseen, fit, problems)
+    angle = _rigid_angle(turning_angles(equation, fitted.theta, transitions))
+    fitted.report = replace(
+        fitted.report,
+        notes=fitted.report.notes + ((words.aliasing_note(angle),) if angle else ()),
+        n_breaks=len(transitions) - fitted.report.n_observations,
+        step_bias=fit.bias,
+    )
+    return fitted
+
+
+def _rigid_angle(angles: Tensor, *, least: float = 1.0) -> float:
+    """Their median, if it is large and a whole turn more would fit as well; and else zero.
+
+    Scaling the angles to add that turn scales their scatter too, which must stay under a radian.
+    """
+    low, middle, high = angles.quantile(angles.new_tensor([0.25, 0.5, 0.75])).tolist()
+    return middle if middle > least and 2 * math.pi * (high - low) < middle else 0.0
 
 
 def _require_known_boundary(equation: Equation, x: Tensor, unknowns: Unknowns) -> None:
@@ -171,7 +189,6 @@ def _summary(
     unseen: Unseen,
     source: TestFunctions | TrackFit,
     problems: list[str],
-    step_bias: float = 0.0,
 ) -> FittedUnknowns:
     solver = inference.solver
     test = inference.model_test()
@@ -184,19 +201,20 @@ def _summary(
         )
     if test.p_value < words.WARNING_LEVEL:
         problems.append(words.misfit_problem(test))
+    redundant = words.marked(unknowns.owners, unseen.redundant)
     report = EstimatorReport(
         converged=not problems,
         problems=tuple(problems),
+        notes=(words.redundancy_note(redundant),) if redundant else (),
         p_value=test.p_value,
         statistic=test.statistic,
         degrees_of_freedom=test.freedom,
         unidentified=words.marked(unknowns.owners, unseen.undetermined),
-        redundant=words.marked(unknowns.owners, unseen.redundant),
+        redundant=redundant,
         labels=unknowns.labels,
         method="tracks" if isinstance(source, TrackFit) else "snapshot",
         n_observations=solver.moments.n,
         n_equations=solver.weighting.ranks[inference.level],
-        step_bias=step_bias,
     )
     covariance = inference.covariance()
     errors = covariance.diagonal().sqrt().masked_fill(unseen.undetermined, math.inf)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import norm
+from geomstats_wanpf._calculus import dot, norm
 from geomstats_wanpf._chunks import SMALL_CHUNK
 from geomstats_wanpf._data.inference.transitions import Transitions
 from geomstats_wanpf._equation.conditions import TIME
@@ -143,6 +143,24 @@ def forecast(
     return drifted(x, share, 1.0).unflatten(0, (n_paths, -1)).transpose(0, 1)
 
 
+def turning_angles(
+    equation: Equation, theta: Tensor, transitions: Transitions, *, n_points: int = 512
+) -> Tensor:
+    """The angle by which the drift b turns in each of some transitions, at its first rate.
+
+    That rate is the part of (Db) b / |b| that is normal to b.
+    """
+    own = transitions[:: len(transitions) // n_points + 1]
+    geometry = equation.geometry
+    at = own.conditions(theta)
+    step = 1e-3 * geometry.length
+    drift = equation.drift(own.starts, at)
+    direction = drift / norm(drift).clamp(min=1e-150)
+    ahead = geometry.reflected(own.starts, geometry.retract(own.starts + step * direction))
+    change = (equation.drift(ahead, at) - drift) / step
+    return own.gaps * norm(change - direction * dot(change, direction))[:, 0]
+
+
 def fastest_rate(
     equation: Equation,
     theta: Tensor,
@@ -155,7 +173,7 @@ def fastest_rate(
     own = transitions[:: len(transitions) // n_points + 1]
     x = own.starts
     geometry = equation.geometry
-    at = torch.cat([own.times[:, None], theta.expand(len(x), -1)], 1)
+    at = own.conditions(theta)
     step = 1e-3 * geometry.length
     drift = equation.drift(x, at)
     v = geometry.tangent(Random(0, x.device).normal(*x.shape), x)

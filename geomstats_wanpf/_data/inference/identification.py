@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from geomstats_wanpf._data.inference.moments import Weighting
+from geomstats_wanpf._data.inference.moments import Weighting, concentration
 from geomstats_wanpf._data.inference.solving import Linearised, MomentSolver
 from geomstats_wanpf._data.inference.unknowns import Unknowns
 
@@ -47,54 +47,45 @@ class Identification:
         self._unknowns = unknowns
         self._level = level
         self._scales = solver.jacobian.scales(solver.weighting.at(level), solver.moments.n)
+        #: (p,): the derivative of the speed by which the equation has been divided.
+        clocks = [solver.moments.clock(solver.theta + move) for move in solver.steps.diag()]
+        change = solver.theta.new_tensor(clocks) - solver.moments.clock(solver.theta)
+        self._clock_slopes = change / solver.steps
 
     def restrict(self) -> Unseen:
         """Leave the solver free only in what is seen, and move the rest back to the first guess."""
-        solver = self._solver
-        model = solver.linearised(self._level)
+        model = self._solver.linearised(self._level)
+        scales = self._scales[:, None]
         redundant = self._redundant_moves()
-        exact = _beyond(self._scales[:, None] * model.idle, self._scales[:, None] * redundant)
-        noisy = self._scales[:, None] * self._noisy_moves(model)
-        unseen = torch.cat([exact, _orthonormal(noisy)], 1)
+        exact = _beyond(scales * model.idle, scales * redundant)
+        noisy = _orthonormal(scales * self._noisy_moves(model))
+        unseen = torch.cat([exact, noisy], 1)
         undetermined = (exact.norm(dim=1) > self.exact_share) | (
-            _orthonormal(noisy).norm(dim=1) > self.noisy_share
+            noisy.norm(dim=1) > self.noisy_share
         )
-        clock_slopes = self._clock_slopes()
-        is_time_scale = bool(
-            ((clock_slopes / self._scales) @ exact).norm()
-            > self.exact_share * (clock_slopes / self._scales).norm()
-        )
+        speeds = self._clock_slopes / self._scales
+        is_time_scale = bool((speeds @ exact).norm() > self.exact_share * speeds.norm())
         # The unknowns of the noise are the first to be held, since they set the unit of time.
-        preference = 1 + 1e3 * (clock_slopes != 0) * undetermined * is_time_scale
-        pivots = (
-            scipy.linalg.qr((preference * unseen.T).cpu().numpy(), mode="r", pivoting=True)[1]
-            if unseen.numel()
-            else []
-        )
-        held = torch.zeros_like(undetermined)
-        held[list(pivots[: unseen.shape[1]])] = True
-        undetermined |= held
+        held = _pivots(unseen, preferred=(speeds != 0) & undetermined & is_time_scale)
+        self._hold(redundant, held, torch.cat([redundant, unseen / scales], 1))
+        is_redundant = redundant.norm(dim=1) > self.exact_share
+        return Unseen(is_redundant, undetermined | held, held, is_time_scale)
 
+    def _hold(self, redundant: Tensor, held: Tensor, moves: Tensor) -> None:
+        """Fix the redundant combinations and the held entries, at the guess, by unseen moves."""
+        solver = self._solver
         fixed = torch.cat([redundant, torch.eye(len(held)).to(redundant)[:, held]], 1)
-        if fixed.numel():
-            moves = torch.cat([redundant, unseen / self._scales[:, None]], 1)
-            gap = fixed.T @ (self._unknowns.guess - solver.theta)
-            solver.free = torch.linalg.qr(fixed, mode="complete")[0][:, fixed.shape[1] :]
-            theta = solver.theta + moves @ torch.linalg.pinv(fixed.T @ moves) @ gap
-            rows = solver.rows_if_allowed(theta)
-            if held.any():
-                solver.move_to(self._unknowns.guess if rows is None else theta, rows)
-            elif rows is not None and (rows - solver.rows).norm() < self.exact_share * rows.norm():
-                # A move along a curve, such as a circle of one direction, cannot be undone so.
-                solver.move_to(theta, rows)
-        return Unseen(redundant.norm(dim=1) > self.exact_share, undetermined, held, is_time_scale)
-
-    def _clock_slopes(self) -> Tensor:
-        moments = self._solver.moments
-        theta = self._solver.theta
-        steps = self._solver.steps
-        clocks = theta.new_tensor([moments.clock(theta + move) for move in steps.diag()])
-        return (clocks - moments.clock(theta)) / steps
+        if not fixed.numel():
+            return
+        gap = fixed.T @ (self._unknowns.guess - solver.theta)
+        solver.free = torch.linalg.qr(fixed, mode="complete")[0][:, fixed.shape[1] :]
+        theta = solver.theta + moves @ torch.linalg.pinv(fixed.T @ moves) @ gap
+        rows = solver.rows_if_allowed(theta)
+        if held.any():
+            solver.move_to(self._unknowns.guess if rows is None else theta, rows)
+        elif rows is not None and (rows - solver.rows).norm() < self.exact_share * rows.norm():
+            # A move along a curve, such as a circle of one direction, cannot be undone so.
+            solver.move_to(theta, rows)
 
     def _redundant_moves(self) -> Tensor:
         """Orthonormal moves (p, d) within single arrays that change no observation's functions.
@@ -104,7 +95,7 @@ class Identification:
         solver = self._solver
         groups = solver.weighting.at(self._level).T @ solver.jacobian.groups
         effects = groups.flatten(0, 1) / self._scales
-        is_candidate = effects.any(0) & (self._clock_slopes() == 0)
+        is_candidate = effects.any(0) & (self._clock_slopes == 0)
         moves = [effects.new_zeros(len(self._scales), 0)]
         for name in self._unknowns.shapes:
             own = is_candidate & is_candidate.new_tensor([o == name for o in self._unknowns.owners])
@@ -140,8 +131,8 @@ class Identification:
         for level in levels:
             weights = weighting.at(level)
             rows = effects @ weights
-            concentration = rows.square().sum(1).square().sum() / rows.shape[1]
-            if level not in levels[:2] and concentration > self.max_concentration:
+            is_lumpy = concentration(rows, rows.shape[1]) > self.max_concentration
+            if is_lumpy and level not in levels[:2]:
                 break
             mimicked = _orthonormal(solver.jacobian.total(weights) @ others)
             sums = rows.sum(0)
@@ -150,6 +141,16 @@ class Identification:
             if stats.chi2.sf(statistic, freedom) < self.significance / len(levels):
                 return True
         return False
+
+
+def _pivots(moves: Tensor, preferred: Tensor) -> Tensor:
+    """A mask of d entries that, when held, rule out the moves (p, d): those of a pivoted QR."""
+    mask = torch.zeros_like(preferred)
+    if moves.numel():
+        weighted = ((1 + 1e3 * preferred) * moves.T).cpu().numpy()
+        order = scipy.linalg.qr(weighted, mode="r", pivoting=True)[1]
+        mask[order[: moves.shape[1]].tolist()] = True
+    return mask
 
 
 def _orthonormal(columns: Tensor, *, least: float = 1e-8) -> Tensor:

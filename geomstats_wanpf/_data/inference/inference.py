@@ -10,9 +10,10 @@ from scipy import stats
 from torch import Tensor
 
 from geomstats_wanpf._data.inference.identification import Identification, Unseen
-from geomstats_wanpf._data.inference.moments import row_of
+from geomstats_wanpf._data.inference.moments import concentration, row_of
 from geomstats_wanpf._data.inference.solving import Linearised, MomentSolver
 from geomstats_wanpf._data.inference.unknowns import Unknowns
+from geomstats_wanpf._montecarlo.clustering import group_sums
 
 
 @dataclass
@@ -97,7 +98,8 @@ class Inference:
             if not n_seen or model.a.shape[1] < n_seen:
                 continue
             spare = model.weights - model.weights @ model.a @ model.a.T
-            charge = self._noise_share(model, spare) + self._concentration(model)
+            charge = self._noise_share(model, spare)
+            charge += concentration(self._parts(model)[1], len(model.a) - n_seen)
             size = (
                 2 * float(self._covariance_root(model).svd().S.log().mean()) + self.caution * charge
             )
@@ -111,11 +113,6 @@ class Inference:
         rows = self.solver.rows @ model.weights
         along = rows @ model.a
         return along, rows - along @ model.a.T
-
-    def _concentration(self, model: Linearised) -> float:
-        """The typical leverage of the rows that make up the spare functions' variance."""
-        leverages = self._parts(model)[1].square().sum(1)
-        return float(leverages.square().sum()) / max(1, len(model.a) - model.a.shape[1])
 
     def _covariance_root(self, model: Linearised) -> Tensor:
         """R (p, r), such that R R' is the covariance of the estimate."""
@@ -136,16 +133,11 @@ class Inference:
         solver = self.solver
         model = solver.linearised(self.level)
         along, rest = self._parts(model)
-        groups = (
-            model.weights.T @ (solver.jacobian.groups - solver.jacobian.groups.mean(0)) @ model.axes
-        )
+        groups = solver.jacobian.deviations(model.weights) @ model.axes
         group_of = row_of(torch.arange(len(along), device=along.device), len(along), len(groups))
-
-        def by_group(values: Tensor) -> Tensor:
-            return values.new_zeros(len(groups), values.shape[1]).index_add_(0, group_of, values)
-
-        from_jacobian = torch.einsum("mkr,mr->k", groups, by_group(along)) @ model.a
-        from_instruments = torch.einsum("mkr,mk->r", groups, by_group(rest))
+        along_sums, rest_sums = (group_sums(part, group_of, len(groups)) for part in (along, rest))
+        from_jacobian = torch.einsum("mkr,mr->k", groups, along_sums) @ model.a
+        from_instruments = torch.einsum("mkr,mk->r", groups, rest_sums)
         bias = from_jacobian - from_instruments + rest.square().sum(1) @ along
         corrected = solver.theta - model.axes @ bias
         return (

@@ -14,6 +14,11 @@ def row_of(index: Tensor, n: int, n_rows: int) -> Tensor:
     return index * n_rows // n
 
 
+def concentration(rows: Tensor, rank: int) -> float:
+    """The typical leverage of the observations (n, K) that make up ``rank`` whitened sums."""
+    return float(rows.square().sum(1).square().sum()) / max(1, rank)
+
+
 class Moments(ABC):
     """K functions g of each of n observations, which have mean zero at the true unknowns.
 
@@ -106,10 +111,13 @@ class Jacobian:
         """The Jacobian a (K', p) of some combinations (K, K') of the functions."""
         return weights.T @ self.groups.sum(0)
 
+    def deviations(self, weights: Tensor) -> Tensor:
+        """Each group's part (M, K', p) in it, less their mean."""
+        return weights.T @ (self.groups - self.groups.mean(0))
+
     def _errors(self, weights: Tensor) -> Tensor:
         count = len(self.groups)
-        deviations = weights.T @ (self.groups - self.groups.mean(0))
-        return deviations.flatten(0, 1) * (count / (count - 1)) ** 0.5
+        return self.deviations(weights).flatten(0, 1) * (count / (count - 1)) ** 0.5
 
     def noise(self, weights: Tensor) -> Tensor:
         """The mean (p, p) of e'e, for the sampling error e of that Jacobian."""

@@ -28,6 +28,8 @@ class EstimatorReport:
         Whether the estimates can be trusted. If not, ``fit`` raised a `ConvergenceWarning`.
     problems : tuple of str
         What is wrong, and what to change.
+    notes : tuple of str
+        What the estimates take for granted. ``fit`` gave each as a plain warning.
     p_value : float
         That of the test of the model: the chance of so large a misfit if the model is right. It is
         NaN if there were too few data for any equation to spare.
@@ -48,12 +50,15 @@ class EstimatorReport:
         The points, or the transitions, that were used.
     n_equations : int
         The estimating equations that the estimates rest on.
+    n_breaks : int
+        For tracks, the transitions that were too long to follow, and were left out.
     step_bias : float
         For tracks, the estimated bias from the steps of the simulation, in standard errors.
     """
 
     converged: bool
     problems: tuple[str, ...]
+    notes: tuple[str, ...]
     p_value: float
     statistic: float
     degrees_of_freedom: int
@@ -63,7 +68,8 @@ class EstimatorReport:
     method: str
     n_observations: int
     n_equations: int
-    step_bias: float
+    n_breaks: int = 0
+    step_bias: float = 0.0
 
     @property
     def rejected(self) -> bool:
@@ -85,8 +91,9 @@ class EstimatorReport:
         ]
         if self.method == "tracks":
             lines.append(f"Bias from the simulation's steps: {self.step_bias:.2f} standard errors.")
-        if self.redundant:
-            lines.append(redundancy_note(self.redundant))
+        if self.n_breaks:
+            lines.append(f"Left out, as too long to follow: {self.n_breaks:,} transition(s).")
+        lines += self.notes
         lines += [f"Problem: {problem}" for problem in self.problems]
         return "\n".join(textwrap.fill(line, 96, subsequent_indent="  ") for line in lines)
 
@@ -108,6 +115,14 @@ def redundancy_note(names: Sequence[str]) -> str:
         f"Some combinations of the entries of {_listed(names)} have no effect on the equation, as "
         "the antisymmetric part of a quadratic form has none. They are not estimated, and the "
         "standard errors take them as fixed."
+    )
+
+
+def aliasing_note(angle: float) -> str:
+    return (
+        f"The fitted drift turns by about {angle:.1f} radians from each point to the next. With "
+        "gaps so even, a rotation by whole turns more or less, in either direction, may fit as "
+        "well. Start from a guess near the true rate, or observe at uneven or shorter gaps."
     )
 
 

@@ -163,9 +163,7 @@ class TrackMoments(Moments):
 
     def _noise_variances(self, theta: Tensor) -> Tensor:
         own = self._reference
-        inputs = self.equation.inputs(
-            torch.cat([own.times[:, None], theta.expand(len(own), -1)], 1)
-        )
+        inputs = self.equation.inputs(own.conditions(theta))
         return self.equation.noise.coordinate_variances(own.starts, inputs).mean(0)
 
     def serves(self, theta: Tensor) -> bool:

@@ -30,6 +30,10 @@ class Transitions:
         before = start - (~is_first[start]).long()
         return cls(x[before], x[start], x[start + 1], times[start], times[start + 1] - times[start])
 
+    def conditions(self, theta: Tensor) -> Tensor:
+        """The time of each start, beside the unknowns."""
+        return torch.cat([self.times[:, None], theta.expand(len(self), -1)], 1)
+
     def __len__(self) -> int:
         return len(self.gaps)
 

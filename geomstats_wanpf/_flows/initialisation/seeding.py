@@ -21,6 +21,7 @@ from geomstats_wanpf._flows.links import Link, unlinked
 from geomstats_wanpf._flows.mixture import Mixture
 from geomstats_wanpf._geometry.charts.registry import chart_for
 from geomstats_wanpf._geometry.geometry import Geometry
+from geomstats_wanpf._montecarlo.clustering import group_sums
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._random import Random
 
@@ -56,7 +57,7 @@ def round_gaussians(
     count = int(cells.max()) + 1
 
     def totals(values: Tensor) -> Tensor:
-        return values.new_zeros(count, *values.shape[1:]).index_add_(0, cells, values)
+        return group_sums(values, cells, count)
 
     masses = totals(weights)
     means = totals(weights[:, None] * x) / masses[:, None]
