@@ -66,6 +66,14 @@ def bingham(size, span=5.0):
     return Snapshot(Hypersphere(size - 1), arguments, matrix[rows, columns], draw, scores)
 
 
+def von_mises_fisher(size, kappa):
+    """Concentrated, so that polynomials of a high degree can single out its tail."""
+    direction = np.ones(size) / size**0.5
+    law = stats.vonmises_fisher(direction, kappa)
+    arguments = {"unknowns": {"h": np.zeros(size)}, "log_density": lambda x, h: (h * x).sum(1)}
+    return Snapshot(Hypersphere(size - 1), arguments, kappa * direction, law.rvs, lambda x: x)
+
+
 def matrix_fisher():
     law = LAWS["fisher-SO3"]()
     arguments = {
@@ -129,6 +137,8 @@ SNAPSHOTS = {
     "bingham-S2": lambda: bingham(3),
     "bingham-S9": lambda: bingham(10),
     "fisher-SO3": matrix_fisher,
+    "vmf-S1-8": lambda: von_mises_fisher(2, 8),
+    "vmf-S2-50": lambda: von_mises_fisher(3, 50),
     "student": student,
     "quartic": quartic,
 }

@@ -5,6 +5,7 @@ from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from geomstats.geometry.euclidean import Euclidean
@@ -12,6 +13,7 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.positive_reals import PositiveReals
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.information_geometry.categorical import CategoricalDistributions
+from geomstats.learning.frechet_mean import FrechetMean
 from scipy import special, stats
 from scipy.spatial.transform import Rotation
 from sklearn.model_selection import GridSearchCV
@@ -21,7 +23,15 @@ from sklearn.preprocessing import Normalizer
 from benchmarks.data_laws import LAWS, directions, on_circle
 from benchmarks.exact import sphere_grid, surface_grid
 from benchmarks.spaces import Ring
-from geomstats_wanpf import ConvergenceWarning, FirstPassage, WANPFDensity, load, plot, simulate
+from geomstats_wanpf import (
+    ConvergenceWarning,
+    FirstPassage,
+    TransientWANPFSampler,
+    WANPFDensity,
+    load,
+    plot,
+    simulate,
+)
 from geomstats_wanpf._flows.scale_mixture import ScaleMixture
 
 from .helpers import S2, slow
@@ -239,6 +249,13 @@ def test_scikit_learn_can_search_a_pipeline():
     assert GridSearchCV(pipeline, grid, cv=2, refit=False).fit(x.tolist()).best_index_ == 1
 
 
+def test_a_data_frame_and_geomstats_statistics():
+    x = draws(80)
+    density = fitted(pd.DataFrame(x, columns=list("xyz")), max_components=1)
+    assert density.score(pd.DataFrame(x)) == fitted(x, max_components=1).score(x)
+    assert FrechetMean(S2).fit(density.sample(500, 0)).estimate_ @ LAW.mu > 0.98
+
+
 def test_files_pickles_distributions_and_plots(tmp_path):
     for density in (smooth(), clustered()):
         density.save(tmp_path / "file")
@@ -258,6 +275,15 @@ def test_a_density_or_weighted_points_start_paths():
     for initial in (smooth(), (x, LAW.pdf(x))):
         ends = simulate(S2, initial=initial, times=[0.3], n_paths=20_000, random_state=0)[:, 0]
         assert abs((ends @ LAW.mu).mean() - MEAN_COSINE * np.exp(-0.3)) < 0.02
+
+
+@pytest.mark.slow
+def test_weighted_points_start_a_law_in_time():
+    x = directions(3000, 3, np.random.default_rng(0))
+    weights = LAW.pdf(x)
+    law = TransientWANPFSampler(S2, initial=(x, weights), end_time=0.5, random_state=0).fit()
+    expected = np.average(x, 0, weights) * np.exp(-0.3)
+    assert np.abs(law.sample(50_000, t=0.3).mean(0) - expected).max() < 0.01
 
 
 def test_a_pair_of_points_is_not_read_as_weights():

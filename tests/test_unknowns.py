@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV
 
 from benchmarks.data_laws import on_circle
 from benchmarks.inverse import fits
-from benchmarks.inverse_problems import TRACKS, bingham, quartic
+from benchmarks.inverse_problems import SNAPSHOTS, TRACKS, bingham, quartic
 from benchmarks.spaces import torus
 from geomstats_wanpf import ConvergenceWarning, WANPFEstimator
 
@@ -62,10 +62,12 @@ def test_a_snapshot_meets_the_cramer_rao_bound(log_density):
     assert model.report_.labels == ("h[0]", "h[1]", "h[2]")
 
 
-def test_intervals_cover_and_a_right_model_is_seldom_rejected():
-    problem = bingham(3)
+@pytest.mark.parametrize("name", ["bingham-S2", "vmf-S1-8"])
+def test_intervals_cover_and_a_right_model_is_seldom_rejected(name):
+    problem = SNAPSHOTS[name]()
     sets = (problem.draw(300, np.random.default_rng(seed)) for seed in range(60))
     errors, standard_errors, reports, _ = fits(problem, sets)
+    assert np.sqrt(np.mean((errors / problem.bound(300, 20_000)) ** 2)) < 1.25
     assert 0.9 < np.mean(np.abs(errors) < 1.96 * standard_errors) < 0.99
     assert stats.kstest([report.p_value for report in reports], "uniform").pvalue > 0.01
 

@@ -54,30 +54,46 @@ class Inference:
         top = len(solver.moments.levels) - 1
         solver.solve(top, self.n_rough_steps)
         solver.weight_efficiently()
-        unseen = Identification(solver, self._unknowns, top).restrict()
+        highest = len(self._supported_models()) - 1
+        unseen = Identification(solver, self._unknowns, highest).restrict()
         if unseen.undetermined.any():
             solver.solve(top, self.n_rough_steps)
         self.level = self._best_level()
         self.has_settled = solver.solve(self.level)
         return unseen
 
-    def _testing_level(self) -> int:
-        """The highest that the data support, or else the lowest that overdetermines the unknowns.
-
-        It depends on their number and on the Jacobian. A choice by the sums would bias the test.
-        """
-        solver = self.solver
-        models = [solver.linearised(level) for level in range(len(solver.moments.levels))]
+    def _overdetermining_levels(self, models: list[Linearised]) -> list[int]:
+        """Those that see every free move clearly, with an equation to spare; or else the last."""
         n_seen = models[-1].a.shape[1]
-        enough = [
+        return [
             level
             for level, model in enumerate(models)
             if len(model.a) > model.a.shape[1] >= n_seen
             and self._noise_share(model, model.weights) < 1 / 2
+        ] or [len(models) - 1]
+
+    def _supported_models(self) -> list[Linearised]:
+        """Those of the levels at which no observation has much leverage, or that are needed."""
+        solver = self.solver
+        models = [solver.linearised(level) for level in range(len(solver.moments.levels))]
+        leverages = (solver.rows @ models[-1].weights).square().cumsum(1).amax(0)
+        n_supported = int((leverages <= solver.moments.max_leverage).sum())
+        needed = self._overdetermining_levels(models)[0]
+        return [
+            model
+            for level, model in enumerate(models)
+            if level <= needed or len(model.a) <= n_supported
         ]
-        most = n_seen + min(self.max_freedom, solver.moments.n / self.observations_per_freedom)
-        supported = [level for level in enough if len(models[level].a) <= most]
-        return max(supported, default=min(enough, default=len(models) - 1))
+
+    def _testing_model(self) -> Linearised:
+        """The highest that the data support, or else the lowest that overdetermines the unknowns.
+
+        The choice does not depend on the sums, which would bias the test.
+        """
+        models = self._supported_models()
+        first, *others = (models[level] for level in self._overdetermining_levels(models))
+        most = min(self.max_freedom, self.solver.moments.n / self.observations_per_freedom)
+        return [first, *(own for own in others if len(own.a) - own.a.shape[1] <= most)][-1]
 
     def _noise_share(self, model: Linearised, weights: Tensor) -> float:
         """The share of the apparent information that is noise in the Jacobian of some functions."""
@@ -90,11 +106,11 @@ class Inference:
         Many functions, or heavy-tailed ones, make the variance look lower than it is. So its log
         is charged for both.
         """
-        best = len(self.solver.moments.levels) - 1
-        n_seen = self.solver.linearised(best).a.shape[1]
+        models = self._supported_models()
+        best = len(models) - 1
+        n_seen = models[-1].a.shape[1]
         least = math.inf
-        for level in range(best + 1):
-            model = self.solver.linearised(level)
+        for level, model in enumerate(models):
             if not n_seen or model.a.shape[1] < n_seen:
                 continue
             spare = model.weights - model.weights @ model.a @ model.a.T
@@ -147,6 +163,18 @@ class Inference:
         )
 
     def model_test(self) -> ModelTest:
-        model = self.solver.linearised(self._testing_level())
-        rest = model.residual - model.a @ (model.residual @ model.a)
-        return ModelTest(float(rest.square().sum()), len(rest) - model.a.shape[1], model.weights)
+        model = self._testing_model()
+        rest = self._parts(model)[1]
+        freedom = len(model.a) - model.a.shape[1]
+        inflation = 1 + _skewness_excess(rest) / max(1, freedom)
+        return ModelTest(float(rest.sum(0).square().sum()) / inflation, freedom, model.weights)
+
+
+def _skewness_excess(rows: Tensor, *, n_rows: int = 512) -> float:
+    """What skewness adds to the mean of the squared sum of whitened rows r, to order 1 / n.
+
+    It is sum_ab (r_a . r_b)^3 + |sum_a |r_a|^2 r_a|^2. The longest rows stand for all of them.
+    """
+    lengths, longest = rows.square().sum(1).topk(min(n_rows, len(rows)))
+    rows = rows[longest]
+    return float((rows @ rows.T).pow(3).sum() + (lengths @ rows).square().sum())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -32,6 +33,8 @@ class Moments(ABC):
     relative_step: float
     #: The relative error of `slopes`, with a margin. A direction that is weaker has no effect.
     resolution: float
+    #: The most leverage of one observation at a level that is used.
+    max_leverage: float = math.inf
     #: The most numbers in a table of `rows`, unless that leaves fewer rows a function than this.
     max_entries: int = 2**22
     rows_per_function: int = 20

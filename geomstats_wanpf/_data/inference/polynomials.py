@@ -67,13 +67,17 @@ class Derivatives:
     values: Tensor
     #: (n, K, N)
     gradients: Tensor
-    #: (n, K, E) and (K, E): the Hessian's entries that are not zero, and their flat places.
-    bends: Tensor
-    places: Tensor
+    #: The Hessian's entries that are not zero, each (K, n), and their flat places, each (K,).
+    bends: list[Tensor]
+    places: list[Tensor]
 
     def against(self, tensor: Tensor) -> Tensor:
         """Return Hess f : T (n, K), for tensors (n, N, N)."""
-        return (self.bends * tensor.flatten(1)[:, self.places]).sum(2)
+        entries = tensor.flatten(1).T.contiguous()
+        total = torch.zeros_like(self.bends[0])
+        for bend, places in zip(self.bends, self.places, strict=True):
+            total.addcmul_(bend, entries.index_select(0, places))
+        return total.T
 
 
 @dataclass
@@ -149,12 +153,13 @@ class Polynomials:
         return len(self.degrees)
 
     def _univariate(self, x: Tensor) -> Tensor:
-        """T_d(z_i), and its first two derivatives in x_i: (3, n, 2, N, degrees + 1)."""
-        x = x[:, None]
-        shrinkage = (1 + self.squashing * x.square()).rsqrt()
-        z = (x * shrinkage - self.middles) / self.half_ranges
-        slope = shrinkage**3 / self.half_ranges
-        bend = -3 * self.squashing * x * shrinkage**2 * slope
+        """T_d(z_i), and its first two derivatives in x_i: (3, degrees + 1, 2, N, n)."""
+        x = x.T.contiguous()
+        squashing = self.squashing[..., None]
+        shrinkage = (1 + squashing * x.square()).rsqrt()
+        z = (x * shrinkage - self.middles[..., None]) / self.half_ranges[..., None]
+        slope = shrinkage**3 / self.half_ranges[..., None]
+        bend = -3 * squashing * x * shrinkage**2 * slope
         zero = torch.zeros_like(z)
         found = [torch.stack([zero + 1, zero, zero]), torch.stack([z, slope, bend])]
         for _ in range(int(self.degrees.max()) - 1):
@@ -165,30 +170,34 @@ class Polynomials:
                 z * second + 2 * slope * first + bend * value,
             ]
             found.append(2 * torch.stack(product) - found[-2])
-        return torch.stack(found, -1)
+        return torch.stack(found, 1)
 
     def __call__(self, x: Tensor) -> Derivatives:
         n, size = x.shape
-        table = self._univariate(x)
         columns = self.coordinates + size * (self.degrees.sum(1, keepdim=True) > 2)
-        picked = table.flatten(2)[:, :, columns * table.shape[-1] + self.degrees]
-        values, firsts, seconds = (part.unbind(2) for part in picked)
+        rows = (2 * size * self.degrees + columns).T
+        values, firsts, seconds = (
+            [table.index_select(0, own) for own in rows]
+            for table in self._univariate(x).flatten(1, 3)
+        )
         slots = range(len(values))
 
         def times_others(factor: Tensor, *left_out: int) -> Tensor:
             return math.prod((values[slot] for slot in slots if slot not in left_out), start=factor)
 
-        gradients = x.new_zeros(n, len(self), size).scatter_add_(
-            2,
-            self.coordinates.expand(n, -1, -1),
-            torch.stack([times_others(firsts[slot], slot) for slot in slots], 2),
-        )
+        gradients = x.new_zeros(len(self) * size, n)
+        starts = size * torch.arange(len(self), device=x.device)
+        for slot in slots:
+            places = starts + self.coordinates[:, slot]
+            gradients.index_add_(0, places, times_others(firsts[slot], slot))
         pairs = list(itertools.combinations_with_replacement(slots, 2))
         bends = [
             times_others(seconds[a] if a == b else 2 * firsts[a] * firsts[b], a, b)
             for a, b in pairs
         ]
-        places = [size * self.coordinates[:, a] + self.coordinates[:, b] for a, b in pairs]
         return Derivatives(
-            times_others(values[0], 0), gradients, torch.stack(bends, 2), torch.stack(places, 1)
+            times_others(values[0], 0).T,
+            gradients.T.contiguous().unflatten(1, (-1, size)),
+            bends,
+            [size * self.coordinates[:, a] + self.coordinates[:, b] for a, b in pairs],
         )

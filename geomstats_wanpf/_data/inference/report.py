@@ -34,7 +34,8 @@ class EstimatorReport:
         That of the test of the model: the chance of so large a misfit if the model is right. It is
         NaN if there were too few data for any equation to spare.
     statistic : float
-        That misfit, Hansen's J. Under the model it has a chi-squared law.
+        That misfit, Hansen's J less its excess from skewness. Under the model it has a
+        chi-squared law.
     degrees_of_freedom : int
         Those of that law: the equations beyond those that the unknowns use up.
     unidentified : tuple of str

@@ -152,6 +152,9 @@ class SnapshotMoments(Moments):
     Any multiple of L has the same steady law. Without that divisor, L = 0 would fit best.
     """
 
+    #: Past this, some function singles out a tail. Its mean is zero only with the help of values
+    #: that are too rare to be in the data, so in most samples it is far from zero.
+    max_leverage = 0.25
     #: The most numbers in all the chunks, if they are to be kept between calls.
     max_kept: int = 2**25
 
@@ -169,13 +172,15 @@ class SnapshotMoments(Moments):
         self._kept = list(self._new_chunks()) if self.n * self._width <= self.max_kept else None
 
     def _new_chunks(self) -> Iterator[_Chunk]:
-        size = max(1, min(8192, LARGE_CHUNK // self._width))
+        size = max(1, min(2048, LARGE_CHUNK // self._width))
         return (_Chunk(self, rows) for rows in row_slices(self.n, size))
 
-    def first_gram(self) -> Tensor:
+    def first_gram(self, *, n_points: int = 16384) -> Tensor:
         """The Dirichlet form, under which a Gibbs law's estimate is that of score matching."""
         gram = self.x.new_zeros(self.levels[-1], self.levels[-1])
-        for chunk in self._kept or self._new_chunks():
+        few = self.x[:: self.n // n_points + 1]
+        own = self if len(few) == self.n else SnapshotMoments(self.equation, few, self.tests)
+        for chunk in own._kept or own._new_chunks():
             slopes = self.equation.geometry.tangent(chunk.gradients, chunk.x[:, None])
             slopes = slopes.transpose(0, 1).flatten(1)
             gram += slopes @ slopes.T
