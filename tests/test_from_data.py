@@ -28,6 +28,7 @@ from geomstats_wanpf import (
     FirstPassage,
     TransientWANPFSampler,
     WANPFDensity,
+    WANPFSampler,
     load,
     plot,
     simulate,
@@ -154,6 +155,17 @@ def test_tails_in_a_logarithm_leave_the_mean_sensible(tmp_path):
     grid = np.geomspace(1e-30, 1e4, 8000)
     masses = grid * np.exp(density.score_samples(grid[:, None])) * np.log(grid[1] / grid[0])
     assert abs(masses.sum() - 1) < 0.005
+
+
+@pytest.mark.slow
+def test_a_density_with_a_pole_serves_as_a_prior():
+    prior = fitted(np.random.default_rng(0).gamma(0.5, 10, (500, 1)), PositiveReals())
+    posterior = WANPFSampler(
+        PositiveReals(), log_density=lambda x: prior.log_prob(x) - 3 * x[:, 0], random_state=0
+    ).fit()
+    x = prior.sample(400_000, 0)[:, 0]
+    mean = np.average(x, weights=np.exp(-3 * x))
+    assert posterior.sample(100_000).mean() == pytest.approx(mean, rel=0.03)
 
 
 def test_any_units_and_heavy_tails():

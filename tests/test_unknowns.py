@@ -104,6 +104,20 @@ def test_many_couplings_among_too_many_coordinates_for_all_products():
     assert_finds(model, 0.16, J=2.0)
 
 
+def test_coupled_angles_that_are_sharp_enough_to_be_normal():
+    """A normal law's precision has the error sqrt(2 / n) on its diagonal."""
+    covariance = np.linalg.inv([[400, 150], [150, 200]])
+    angles = np.random.default_rng(0).multivariate_normal([-1.1, -0.75], covariance, 300)
+
+    def sine_model(x, kappa, coupling, centre):
+        gaps = torch.atan2(x[..., 1], x[..., 0]) - centre
+        return (kappa * gaps.cos()).sum(1) + coupling * gaps.sin().prod(1)
+
+    unknowns = {"kappa": [1, 1], "coupling": 0, "centre": [0, 0]}
+    model = estimate(torus(2), on_circle(angles), unknowns, log_density=sine_model)
+    assert_finds(model, 1.2 * 400 * (2 / 300) ** 0.5, kappa=[400, 200], coupling=-150)
+
+
 def test_edges_of_the_law():
     rng = np.random.default_rng(0)
     x = rng.normal(0.5, 1, (4000, 1))
@@ -219,6 +233,26 @@ def test_a_poor_guess_of_a_rotation_does_not_drive_the_noise_away():
             sigma=lambda s: s,
         )
     assert_finds(model, 0.05, w=1.9, s=0.5)
+
+
+def test_a_square_root_diffusion_that_comes_near_zero():
+    """From n short steps, the noise s has an error of about s / sqrt(2 n)."""
+    rng = np.random.default_rng(0)
+    scale = 0.02 * (1 - np.exp(-2 / 52))
+    x = [rng.gamma(1, 0.04)]
+    for _ in range(600):
+        x.append(scale * rng.noncentral_chisquare(2, x[-1] * np.exp(-2 / 52) / scale))
+    model = estimate(
+        PositiveReals(),
+        np.array(x)[:, None],
+        {"k": 2, "m": 0.04, "s": 0.4},
+        np.arange(601) / 52,
+        drift=restoring,
+        noise=lambda x, s: (s[:, None] * x.sqrt())[..., None],
+        calculus="ito",
+    )
+    assert_finds(model, 1.2, k=2, m=0.04, s=0.4)
+    assert model.standard_errors_["s"] == pytest.approx(0.4 / 1200**0.5, rel=0.5)
 
 
 def test_errors_of_measurement_are_noticed():

@@ -26,6 +26,9 @@ from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.metrics import Metric
 from geomstats_wanpf._random import Random
 
+#: The weak form is summed in single precision, which a draw far up a steep wall would overflow.
+MAX_SLOPE = 1e12
+
 
 class InitialCondition(Protocol):
     """The law at time zero."""
@@ -242,6 +245,7 @@ class Equation:
         if slope is None:
             drift = self.drift(points, each)
         else:
+            slope = slope.clamp(-MAX_SLOPE, MAX_SLOPE)
             drift = self.metric.power(self.variance(each) / 2 * slope, points)
         drift = drift.reshape(x.shape)
         variance = self.variance(conditions)[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from geomstats_wanpf._data.inference.inference import Inference
 from geomstats_wanpf._data.inference.moments import Moments
 from geomstats_wanpf._data.inference.report import EstimatorReport
 from geomstats_wanpf._data.inference.snapshot import SnapshotMoments, TestFunctions
-from geomstats_wanpf._data.inference.solving import MomentSolver
+from geomstats_wanpf._data.inference.solving import FAILURES, MomentSolver
 from geomstats_wanpf._data.inference.track_fit import TrackFit
 from geomstats_wanpf._data.inference.transitions import Transitions
 from geomstats_wanpf._data.inference.unknowns import Unknowns
@@ -104,10 +105,7 @@ def require_enough(n: int, what: str, unknowns: Unknowns) -> None:
 def fit_snapshot(equation: Equation, x: Tensor, unknowns: Unknowns) -> FittedUnknowns:
     _require_known_boundary(equation, x, unknowns)
     tests = TestFunctions.around(equation, x, unknowns.guess)
-    inference = Inference(
-        MomentSolver(SnapshotMoments(equation, x, tests), unknowns.guess), unknowns
-    )
-    unseen = inference.run()
+    inference, unseen = _best_of_starts(SnapshotMoments(equation, x, tests), unknowns)
     problems = []
     if _is_serially_correlated(x):
         problems.append(
@@ -116,6 +114,32 @@ def fit_snapshot(equation: Equation, x: Tensor, unknowns: Unknowns) -> FittedUnk
             "rows are only sorted, shuffle them."
         )
     return _summary(inference, unknowns, unseen, tests, problems)
+
+
+def _best_of_starts(
+    moments: Moments, unknowns: Unknowns, *, n_restarts: int = 4
+) -> tuple[Inference, Unseen]:
+    """A model that is not linear, and is rejected, may be at a poor local fit. So try again.
+
+    Another start is followed up if it halves the first misfit, and is kept if it tests better.
+    """
+    best = Inference(MomentSolver(moments, unknowns.guess), unknowns)
+    least = best.come_near()
+    unseen = best.run()
+    for move in Random(0, unknowns.guess.device).normal(n_restarts, len(unknowns.guess)):
+        p_value = best.model_test().p_value
+        if best.solver.is_linear or not p_value < words.TEST_LEVEL:
+            break
+        with contextlib.suppress(*FAILURES):
+            start = (unknowns.guess * (move / 2).exp()).where(unknowns.guess != 0, move)
+            other = Inference(MomentSolver(moments, start), unknowns)
+            misfit = other.come_near()
+            if misfit < least / 2:
+                least = misfit
+                its_unseen = other.run()
+                if other.model_test().p_value > p_value:
+                    best, unseen = other, its_unseen
+    return best, unseen
 
 
 def fit_tracks(
@@ -128,6 +152,11 @@ def fit_tracks(
         problems.append(
             f"Even the shortest steps leave a bias of about {fit.bias:.1f} standard errors. The "
             "equation may be stiff, or not smooth. Tracks with shorter gaps need fewer steps."
+        )
+    if inference.has_settled and not inference.solver.has_true_slopes(inference.level):
+        problems.append(
+            "The simulated paths do not change smoothly with the unknowns, so the standard errors "
+            "are far too small. Smooth any jump in your functions."
         )
     fitted = _summary(inference, unknowns, unseen, fit, problems)
     angle = _rigid_angle(turning_angles(equation, fitted.theta, transitions))

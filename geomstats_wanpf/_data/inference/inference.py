@@ -34,7 +34,7 @@ class Inference:
     """Chooses how many functions to use, and says how far the estimate can be trusted."""
 
     #: Unless it needs more, the test has a degree of freedom for so many observations, to a limit.
-    observations_per_freedom: int = 100
+    observations_per_freedom: int = 30
     max_freedom: int = 48
     #: The factor on what `_best_level` charges.
     caution: float = 2.0
@@ -49,15 +49,20 @@ class Inference:
         self.level = 0
         self.has_settled = False
 
+    def come_near(self) -> float:
+        """Solve all the equations under the first weights, and return the misfit that is left."""
+        self.solver.solve(-1, self.n_rough_steps)
+        return self.solver.first_misfit()
+
     def run(self) -> Unseen:
+        """Go on from where `come_near` has led."""
         solver = self.solver
-        top = len(solver.moments.levels) - 1
-        solver.solve(top, self.n_rough_steps)
         solver.weight_efficiently()
         highest = len(self._supported_models()) - 1
         unseen = Identification(solver, self._unknowns, highest).restrict()
         if unseen.undetermined.any():
-            solver.solve(top, self.n_rough_steps)
+            self.come_near()
+        solver.lead_with_first_equations()
         self.level = self._best_level()
         self.has_settled = solver.solve(self.level)
         return unseen
@@ -73,11 +78,13 @@ class Inference:
         ] or [len(models) - 1]
 
     def _supported_models(self) -> list[Linearised]:
-        """Those of the levels at which no observation has much leverage, or that are needed."""
+        """Those of the levels that add little to any observation's leverage, or are needed."""
         solver = self.solver
-        models = [solver.linearised(level) for level in range(len(solver.moments.levels))]
-        leverages = (solver.rows @ models[-1].weights).square().cumsum(1).amax(0)
-        n_supported = int((leverages <= solver.moments.max_leverage).sum())
+        models = [solver.linearised(level) for level in range(len(solver.weighting.ranks))]
+        n_first = len(models[0].a)
+        added = solver.rows @ models[-1].weights[:, n_first:]
+        leverages = added.square().cumsum(1).amax(0)
+        n_supported = n_first + int((leverages <= solver.moments.max_leverage).sum())
         needed = self._overdetermining_levels(models)[0]
         return [
             model

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -75,14 +76,22 @@ class Weighting:
     ranks: list[int]
 
     @classmethod
-    def of(cls, gram: Tensor, levels: list[int], *, least: float = 1e-9) -> Weighting:
-        """Orthogonalise by blocks, and drop what keeps under the share ``least`` of its size."""
+    def of(
+        cls, gram: Tensor, levels: list[int], leading: Tensor | None = None, *, least: float = 1e-9
+    ) -> Weighting:
+        """Orthogonalise by blocks, and drop what keeps under the share ``least`` of its size.
+
+        The ``leading`` combinations (K, q) come first, as a level of their own.
+        """
         sizes = gram.diagonal().sqrt()
         axes = (1 / sizes).nan_to_num(posinf=0.0).diag()
         matrix = axes[:, :0]
         ranks = []
-        for start, stop in zip([0, *levels], levels, strict=False):
-            block = axes[:, start:stop]
+        blocks = [axes[:, start:stop] for start, stop in itertools.pairwise([0, *levels])]
+        if leading is not None:
+            lengths = (leading * (gram @ leading)).sum(0).clamp(min=1e-300).sqrt()
+            blocks.insert(0, leading / lengths)
+        for block in blocks:
             for _ in range(2):  # The second pass removes the rounding of the first.
                 block = block - matrix @ (matrix.T @ (gram @ block))
             values, vectors = torch.linalg.eigh(block.T @ gram @ block)

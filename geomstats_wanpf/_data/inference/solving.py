@@ -53,30 +53,48 @@ class MomentSolver:
         self.moments = moments
         #: (p, q): the moves that are allowed.
         self.free = torch.eye(len(theta)).to(theta)
-        self._first_gram = moments.first_gram()
+        gram = moments.first_gram()
+        #: What weights the sums while the unknowns are far off, if anything does.
+        self._first = None if gram is None else Weighting.of(gram, moments.levels)
+        self._is_efficient = gram is None
+        self._leading: Tensor | None = None
         self.move_to(theta)
         #: (p,): the moves by which derivatives are taken.
         self.steps = first_steps(theta, moments.relative_step) if steps is None else steps
         self._differentiate()
         #: Whether every step has had just the effect that the Jacobian predicted.
-        self._is_linear = True
+        self.is_linear = True
 
     def move_to(self, theta: Tensor, rows: Tensor | None = None) -> None:
         self.theta = theta
         self.rows = self.moments.rows(theta) if rows is None else rows
         # The rows are not centred. That bounds every statistic, however far the model is off.
         gram = self.rows.T @ self.rows
-        if self._first_gram is None:
-            self.weighting = Weighting.of(gram, self.moments.levels)
+        if self._first is None or self._is_efficient:
+            self.weighting = Weighting.of(gram, self.moments.levels, self._leading)
         else:
-            self.weighting = Weighting.of(self._first_gram, self.moments.levels)
-            first = self.weighting.at(0)
-            self.weighting.matrix /= ((first * (gram @ first)).sum(0).mean() + 1e-300).sqrt()
+            lowest = self._first.at(0)
+            size = ((lowest * (gram @ lowest)).sum(0).mean() + 1e-300).sqrt()
+            self.weighting = Weighting(self._first.matrix / size, self._first.ranks)
+
+    def first_misfit(self) -> float:
+        """The squared sums, under weights that do not depend on the unknowns if there are such."""
+        return float((self.rows.sum(0) @ (self._first or self.weighting).matrix).square().sum())
 
     def weight_efficiently(self) -> None:
         """From now on, weight the sums by the inverse of their own covariance."""
-        self._first_gram = None
+        self._is_efficient = True
         self.move_to(self.theta, self.rows)
+
+    def lead_with_first_equations(self) -> None:
+        """Make the equations that the first weights solve into a new lowest level.
+
+        There is one for each free move, so they serve even where the data support no more.
+        """
+        if self._first is not None:
+            first = self._first.matrix
+            self._leading = first @ self.jacobian.total(first) @ self.free
+            self.move_to(self.theta, self.rows)
 
     def rows_if_allowed(self, theta: Tensor) -> Tensor | None:
         """None if these unknowns are out of reach, or the user's functions fail at them."""
@@ -119,6 +137,15 @@ class MomentSolver:
             idle=free @ right[rank:].T,
         )
 
+    def has_true_slopes(self, level: int, *, least_share: float = 1 / 4) -> bool:
+        """Whether a move by a standard error along each axis has much of its predicted effect."""
+        model = self.linearised(level)
+        rows = self.rows_if_allowed(self.theta + model.axes.sum(1))
+        if rows is None:
+            return True
+        change = rows.sum(0) @ model.weights - model.residual
+        return bool(change.square().sum() >= least_share**2 * model.a.shape[1])
+
     def solve(self, level: int, max_steps: int = 100) -> bool:
         """Return whether the steps came to an end."""
         for _ in range(max_steps):
@@ -126,7 +153,7 @@ class MomentSolver:
             is_fresh = self.jacobian.theta is self.theta
             if (model.residual @ model.a).norm() < self.tolerance:
                 if (
-                    self._is_linear
+                    self.is_linear
                     or self.distance_from(self.jacobian.theta, level) < self.max_distance
                 ):
                     return True
@@ -135,7 +162,7 @@ class MomentSolver:
                 mismatch = self._step(model, self.dampings if is_fresh else self.dampings[:1])
                 if mismatch == math.inf and is_fresh:
                     return False
-                self._is_linear &= mismatch < self.moments.resolution
+                self.is_linear &= mismatch < self.moments.resolution
             if mismatch > self.max_mismatch:
                 self._differentiate()
         return False

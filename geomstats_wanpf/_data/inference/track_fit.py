@@ -93,6 +93,7 @@ class TrackFit:
         n_left = self.max_halvings
         while True:
             inference = Inference(self._solver(self._transitions, theta), self._unknowns)
+            inference.come_near()
             unseen = inference.run()
             theta = inference.solver.theta
             self.bias = self._step_bias(inference)

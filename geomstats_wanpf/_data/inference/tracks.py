@@ -151,7 +151,8 @@ class TrackMoments(Moments):
         self._reference = transitions[:: self.n // 64 + 1]
         self._variances = self._noise_variances(theta)
         functions = (*equation.forces.functions, *equation.noise.functions)
-        if any(function.is_single for function in functions):
+        # Near a boundary, as in single precision, paths make small jumps as the unknowns move.
+        if equation.boundary.revises_steps or any(function.is_single for function in functions):
             self.relative_step = 3e-3
         self._n_cubature = max(self.min_cubature_pairs, equation.geometry.size + 2)
         self._parts = [

@@ -151,15 +151,18 @@ class FieldNoise(Noise):
         if drift is None:
             return self._along_fields(x, inputs, duration, increments)
         # Euler's half step comes first and its adjoint last, so their errors cancel.
-        retract = self._geometry.retract
-        x = self._along_fields(retract(x + duration / 2 * drift), inputs, duration, increments)
-        last = self._stratonovich_drift(retract(x + duration / 2 * drift), inputs)
+        geometry = self._geometry
+        moved = geometry.reflected(x, geometry.retract(x + duration / 2 * drift))
+        moved = geometry.reflected(x, self._along_fields(moved, inputs, duration, increments))
+        ahead = geometry.reflected(x, geometry.retract(moved + duration / 2 * drift))
+        last = self._stratonovich_drift(ahead, inputs)
         assert last is not None
-        return retract(x + duration / 2 * last)
+        return geometry.retract(moved + duration / 2 * last)
 
     def _along_fields(
         self, x: Tensor, inputs: Inputs, duration: Duration, increments: Increments
     ) -> Tensor:
+        start = x
         count = self._n_sources
         drivers = [increments.balanced_normal(x, count)]
         if count > 1:
@@ -168,7 +171,7 @@ class FieldNoise(Noise):
         for driver in drivers:
 
             def velocity(y: Tensor, _: float, driver: Tensor = driver * duration**0.5) -> Tensor:
-                return self._driven(y, inputs, driver)
+                return self._driven(self._geometry.reflected(start, y), inputs, driver)
 
             x = RungeKutta.along(velocity, self._geometry, x, 1.0).after()
         return x
