@@ -62,7 +62,7 @@ class Inference:
         unseen = Identification(solver, self._unknowns, highest).restrict()
         if unseen.undetermined.any():
             self.come_near()
-        solver.lead_with_first_equations()
+        solver.lead_with_scores()
         self.level = self._best_level()
         self.has_settled = solver.solve(self.level)
         return unseen

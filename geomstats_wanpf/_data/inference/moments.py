@@ -34,6 +34,8 @@ class Moments(ABC):
     relative_step: float
     #: The relative error of `slopes`, with a margin. A direction that is weaker has no effect.
     resolution: float
+    #: Whether the equations that `first_gram` leads to are those of score matching.
+    matches_scores = False
     #: The most leverage of one observation at a level that is used.
     max_leverage: float = math.inf
     #: The most numbers in a table of `rows`, unless that leaves fewer rows a function than this.

@@ -163,6 +163,7 @@ class SnapshotMoments(Moments):
         self.x = x
         self.tests = tests
         self.n = len(x)
+        self.matches_scores = equation.is_gibbs
         self.levels = tests.polynomials.levels
         functions = (*equation.forces.functions, *equation.noise.functions)
         is_single = any(function.is_single for function in functions)

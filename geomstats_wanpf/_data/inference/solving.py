@@ -86,12 +86,12 @@ class MomentSolver:
         self._is_efficient = True
         self.move_to(self.theta, self.rows)
 
-    def lead_with_first_equations(self) -> None:
-        """Make the equations that the first weights solve into a new lowest level.
+    def lead_with_scores(self) -> None:
+        """Make the equations of score matching, if there are such, into a new lowest level.
 
         There is one for each free move, so they serve even where the data support no more.
         """
-        if self._first is not None:
+        if self._first is not None and self.moments.matches_scores:
             first = self._first.matrix
             self._leading = first @ self.jacobian.total(first) @ self.free
             self.move_to(self.theta, self.rows)
