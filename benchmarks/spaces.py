@@ -6,6 +6,7 @@ from geomstats.geometry.base import LevelSet
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.nfold_manifold import NFoldManifold
+from geomstats.geometry.pre_shape import PreShapeSpace
 
 
 def torus(n):
@@ -67,3 +68,12 @@ class Ring(Surface):
         tube, around = 2 * np.pi * u, 2 * np.pi * v
         radius = 2 + np.cos(tube)
         return np.stack([radius * np.cos(around), radius * np.sin(around), np.sin(tube)], 1)
+
+
+def quotient(total, group_action):
+    total.equip_with_group_action(group_action)
+    return total.equip_with_quotient()
+
+
+def kendall_shapes(k_landmarks, ambient_dim):
+    return quotient(PreShapeSpace(k_landmarks, ambient_dim), "rotations")

@@ -7,10 +7,9 @@ import torch
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.landmarks import Landmarks
 from geomstats.geometry.nfold_manifold import NFoldManifold
-from geomstats.geometry.pre_shape import KendallShapeMetric, PreShapeSpace
+from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
-from geomstats.geometry.stiefel import Stiefel
 from geomstats.learning.frechet_mean import FrechetMean
 
 from benchmarks.spaces import Ellipsoid
@@ -26,21 +25,14 @@ from geomstats_wanpf import (
 from .helpers import S2, assert_follows, quick_fit, solved
 
 
-def test_disconnected_spaces_quotients_and_strangers_are_refused():
-    shapes = PreShapeSpace(4, 2)
-    shapes.equip_with_group_action("rotations")
-    shapes.equip_with_quotient()
-    assert isinstance(shapes.quotient.metric, KendallShapeMetric)
+def test_strangers_and_a_sphere_with_no_chart_are_refused():
     cases = {
-        Stiefel(3, 3): r"disconnected.*SpecialOrthogonal\(3\)",
         Hypersphere(3, intrinsic=True): "intrinsic=False",
-        shapes.quotient: "quotient",
         "sphere": "no adapter",
     }
     for space, reason in cases.items():
         with pytest.raises(UnsupportedSpaceError, match=reason):
             adapt(space)
-    assert adapt(shapes).dim == shapes.dim
 
 
 def test_bad_constraints():

@@ -13,22 +13,25 @@ from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._api.averaging import Averager
 from geomstats_wanpf._api.density import current
 from geomstats_wanpf._api.derivatives import differentiable_log_prob
-from geomstats_wanpf._api.drawing import differentiable_draws, draws
+from geomstats_wanpf._api.drawing import differentiable_draws, draws, raw_draws
 from geomstats_wanpf._api.estimator import Estimator, is_array
 from geomstats_wanpf._api.expectation import Estimate, expectations
 from geomstats_wanpf._api.fitting import Fit, require_functions
 from geomstats_wanpf._api.memory import DrawMemory
 from geomstats_wanpf._api.probability import RegionProbability
 from geomstats_wanpf._api.problem import read_device
-from geomstats_wanpf._api.results import plain, users_points, warn_user
+from geomstats_wanpf._api.results import plain, users_points, warn_of_strays, warn_user
 from geomstats_wanpf._api.state import State
 from geomstats_wanpf._api.storage.writing import write_state
 from geomstats_wanpf._checks import whole_number
+from geomstats_wanpf._complex import for_user, stored
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._errors import ConvergenceWarning
-from geomstats_wanpf._geometry.backend import from_backend, to_backend
-from geomstats_wanpf._montecarlo.sde.initial import read_points
+from geomstats_wanpf._geometry.backend import to_backend
+from geomstats_wanpf._geometry.verification import is_taken_on_trust
+from geomstats_wanpf._montecarlo.sde.initial import is_one_point, read_points
+from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.diagnostics.report import Report
 
 Self = TypeVar("Self", bound="Sampler")
@@ -99,7 +102,21 @@ class Sampler(Estimator[State]):
             warn_user(message)
         if not self.report_.converged:
             warn_user(" ".join(self.report_.problems), ConvergenceWarning)
+        if is_taken_on_trust(self.space):
+            self._warn_of_strays()
         return self
+
+    @torch.no_grad()
+    def _warn_of_strays(self, *, n_draws: int = 4096) -> None:
+        state = self._fitted
+        random = Random(0, state.device)
+        at = state.box.from_unit(
+            1 - random.uniform(n_draws if len(state.box) else 1, len(state.box))
+        )
+        x, _ = raw_draws(state, n_draws, at, random)
+        if state.equation is not None:
+            x = x[state.equation.boundary.is_open(x, at)]
+        warn_of_strays(self.space, state.metric.geometry, x)
 
     @in_plain_modes
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -171,7 +188,7 @@ class Sampler(Estimator[State]):
         random = self._random(random_state)
         memory.require_conditions(flow, at)
         x, weights = differentiable_draws(state, n, at, random, with_weights=return_weights)
-        points = flow.geometry.outward(x)
+        points = flow.geometry.users_points(x)
         return (points, weights) if return_weights else points
 
     @in_plain_modes
@@ -182,20 +199,21 @@ class Sampler(Estimator[State]):
         at = self._conditions(t, parameters, len(x))
         given = None
         if getattr(points, "requires_grad", False):
-            given = points.reshape(len(x), -1).to(x)
+            given = stored(points, geometry.shape).reshape(len(x), -1).to(x)
         with waiting("log_prob", self.verbose):
             values = differentiable_log_prob(state, x, given, at)
-        is_one_point = from_backend(points, state.device).shape == geometry.shape
-        return plain(values[0] if is_one_point else values)
+        return plain(values[0] if is_one_point(geometry, points) else values)
 
     @in_plain_modes
     def _current(self, points: Any, *, t: Any = None, parameters: Any) -> Any:
         state = self._fitted
-        x = read_points(state.metric.geometry, points, "points", state.device)
+        geometry = state.metric.geometry
+        x = read_points(geometry, points, "points", state.device)
         at = self._conditions(t, parameters, len(x)).detach()
         with waiting("current", self.verbose):
             vectors = current(state, x, at)
-        return to_backend(vectors.reshape(from_backend(points, state.device).shape).cpu())
+        vectors = for_user(vectors.reshape(-1, *geometry.shape), geometry.shape)
+        return to_backend(vectors[0] if is_one_point(geometry, points) else vectors)
 
     @in_plain_modes
     def _expectation(

@@ -23,6 +23,7 @@ from geomstats_wanpf._api.results import plain, users_points, warn_user
 from geomstats_wanpf._api.state import DensityState
 from geomstats_wanpf._api.storage.writing import write_density
 from geomstats_wanpf._checks import whole_number
+from geomstats_wanpf._complex import error_for_user, for_user, stored
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._data.density.fitting import DensityReport, fit_density
@@ -114,7 +115,7 @@ class WANPFDensity(DensityMixin, Estimator[DensityState]):
         geometry = metric.geometry
         if geometry.coordinates:
             geometry.coordinates.move_to(device)
-        points = as_rows(geometry, read_numbers(X, "X", device), "X")
+        points = as_rows(geometry, X, "X", device)
         weights = read_weights(sample_weight, len(points), device)
         with waiting("fitting", self.verbose), torch.no_grad():
             stack, report = fit_density(
@@ -177,9 +178,11 @@ class WANPFDensity(DensityMixin, Estimator[DensityState]):
         state = self._fitted
         if isinstance(points, Tensor) and type(points) is not Tensor:
             return tracked_like(self.log_prob(untracked(points)), points)
-        values = read_numbers(points, "points", state.device)
-        is_one_point = values.shape == state.metric.geometry.shape
-        given = points if getattr(points, "requires_grad", False) else None
+        shape = state.metric.geometry.shape
+        values = read_numbers(points, "points", state.device, shape)
+        is_one_point = values.shape == shape
+        values = for_user(values, shape)
+        given = stored(points, shape) if getattr(points, "requires_grad", False) else None
         found = self._log_prob(values[None] if is_one_point else values, "points", given)
         found = found[0] if is_one_point else found
         return found.to(points.device) if isinstance(points, Tensor) else plain(found)
@@ -189,7 +192,7 @@ class WANPFDensity(DensityMixin, Estimator[DensityState]):
         state = self._fitted
         stack = state.whole_stack("The density")
         geometry = stack.geometry
-        x = inner_points(geometry, read_data(geometry, points, name, state.device))
+        x = inner_points(geometry, read_data(geometry, points, name, state.device), scatter=False)
         with waiting("log_prob", self.verbose, len(x)), torch.set_grad_enabled(given is not None):
             if given is not None:
                 # Reading the points cut their gradient. This puts it back, and changes no value.
@@ -228,7 +231,8 @@ class WANPFDensity(DensityMixin, Estimator[DensityState]):
             )
             values = function(x, at)
         error = values.std(0) * math.sqrt(1 / n + 1 / self.report_.effective_size)
-        return Estimate(plain(values.mean(0)), plain(error))
+        mean = for_user(values.mean(0), function.shape)
+        return Estimate(plain(mean), plain(error_for_user(error, function.shape)))
 
     def as_distribution(self, *, dtype: torch.dtype = torch.float64) -> Distribution:
         """Like `WANPFSampler.as_distribution`."""

@@ -16,6 +16,7 @@ from geomstats_wanpf._api.problem import read_device, read_jobs, read_space
 from geomstats_wanpf._api.results import plain, warn_user
 from geomstats_wanpf._api.state import BaseState
 from geomstats_wanpf._api.steady import WANPFSampler
+from geomstats_wanpf._complex import as_complex, as_pairs, error_for_user, for_user
 from geomstats_wanpf._context.calling.call import Call
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._data.inference.fitting import (
@@ -56,7 +57,10 @@ class _AtEstimate:
     conditions: Tensor
 
     def __call__(self, x: Any) -> Tensor:
-        return self.call(torch.as_tensor(x).to(self.conditions), self.conditions)
+        points = torch.as_tensor(x)
+        points = as_pairs(points) if self.call.complex_points else points
+        values = self.call(points.to(self.conditions), self.conditions)
+        return as_complex(values) if self.call.complex_result else values
 
 
 class WANPFEstimator(Estimator[EstimatorState]):
@@ -164,7 +168,9 @@ class WANPFEstimator(Estimator[EstimatorState]):
             if clock is None or is_first is None:
                 fitted = fit_snapshot(equation, x, unknowns)
             else:
-                fitted = fit_tracks(equation, Transitions.of(x, clock, is_first), unknowns, seed)
+                fitted = fit_tracks(
+                    equation, Transitions.of(geometry, x, clock, is_first), unknowns, seed
+                )
         self._state = EstimatorState(
             arguments=given,
             metric=metric,
@@ -175,7 +181,9 @@ class WANPFEstimator(Estimator[EstimatorState]):
             equation=equation,
             unknowns=unknowns,
             fitted=fitted,
-            start=points[:: len(points) // 16 + 1].reshape(-1, *geometry.shape).clone(),
+            start=for_user(
+                points[:: len(points) // 16 + 1].reshape(-1, *geometry.shape), geometry.shape
+            ).clone(),
             times=times,
         )
         for note in fitted.report.notes:
@@ -184,21 +192,20 @@ class WANPFEstimator(Estimator[EstimatorState]):
             warn_user(" ".join(fitted.report.problems), ConvergenceWarning)
         return self
 
-    def _by_name(self, vector: Tensor) -> dict[str, Any]:
-        return {
-            name: plain(part)
-            for name, part in self._fitted.unknowns.by_name(vector.clone()).items()
-        }
+    def _by_name(self, vector: Tensor, convert: Callable[..., Tensor]) -> dict[str, Any]:
+        unknowns = self._fitted.unknowns
+        parts = unknowns.by_name(vector.clone())
+        return {name: plain(convert(part, unknowns.shapes[name])) for name, part in parts.items()}
 
     @property
     def parameters_(self) -> dict[str, Any]:
         """The estimates, by name, each shaped like its first guess."""
-        return self._by_name(self._fitted.fitted.theta)
+        return self._by_name(self._fitted.fitted.theta, for_user)
 
     @property
     def standard_errors_(self) -> dict[str, Any]:
         """Their standard errors. That of an entry which the data cannot identify is infinite."""
-        return self._by_name(self._fitted.fitted.errors)
+        return self._by_name(self._fitted.fitted.errors, error_for_user)
 
     @property
     def covariance_(self) -> np.ndarray:
@@ -261,6 +268,6 @@ class WANPFEstimator(Estimator[EstimatorState]):
             points, clock, is_first = read_tracks(geometry, X, times, state.device)
             if is_first.all():
                 raise ValueError("X has no transitions. Give tracks of at least two points.")
-            data = Transitions.of(inner_points(geometry, points), clock, is_first)
+            data = Transitions.of(geometry, inner_points(geometry, points), clock, is_first)
         with waiting("scoring", self.verbose), torch.no_grad():
             return -state.fitted.misfit(state.require_equation("score"), data)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -16,6 +17,7 @@ from torch.distributions import Distribution, constraints
 from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._api.base import Sampler
 from geomstats_wanpf._api.support import Support
+from geomstats_wanpf._complex import users_shape
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class FittedLaw(Distribution):
         self.has_rsample = source.has_rsample
         super().__init__(
             batch_shape=torch.Size(batch_shape),
-            event_shape=torch.Size(state.metric.geometry.shape),
+            event_shape=torch.Size(users_shape(state.metric.geometry.shape)),
             validate_args=False,
         )
 
@@ -116,7 +118,8 @@ class FittedLaw(Distribution):
         source = self._source
         shape = torch.Size(sample_shape) + self.batch_shape
         x = torch.as_tensor(source.draws(shape, with_gradient))
-        x = x.to(source.sampler._fitted.device, source.dtype).reshape(shape + self.event_shape)
+        dtype = source.dtype.to_complex() if x.is_complex() else source.dtype
+        x = x.to(source.sampler._fitted.device, dtype).reshape(shape + self.event_shape)
         return tracked_like(x, *source.conditions.values())
 
     @in_plain_modes
@@ -128,7 +131,7 @@ class FittedLaw(Distribution):
                 f"value must be shaped (..., *{tuple(self.event_shape)}); got {tuple(value.shape)}."
             )
         shape = torch.broadcast_shapes(value.shape[:n_leading], self.batch_shape)
-        dtype = value.dtype if value.is_floating_point() else self._source.dtype
+        dtype = value.real.dtype if value.real.is_floating_point() else self._source.dtype
         if not shape.numel():
             return value.new_empty(shape, dtype=dtype)
         points = untracked(value).expand(shape + self.event_shape).reshape(-1, *self.event_shape)
@@ -198,4 +201,6 @@ def _class_for_pyro() -> type[FittedLaw]:
 
 
 def _as_tensor(value: Any) -> Tensor:
-    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+    if isinstance(value, Tensor):
+        return value
+    return torch.tensor(value, dtype=torch.complex128 if np.iscomplexobj(value) else torch.float64)

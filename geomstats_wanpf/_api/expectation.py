@@ -12,6 +12,7 @@ from geomstats_wanpf._api.drawing import draws, raw_draws
 from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._api.state import State
 from geomstats_wanpf._checks import require_memory
+from geomstats_wanpf._complex import error_for_user, for_user, is_complex
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._errors import ConvergenceWarning
@@ -67,22 +68,29 @@ def expectations(
         averages = averages_of(state, flattened, at, n, random)
     means = torch.stack([average.mean for average in averages])
     errors = torch.stack([average.error for average in averages])
-    errors = _with_bounds(state, means, errors, n)
+    errors = _with_bounds(state, means, errors, n, function.shape)
     if at.requires_grad:
         # This term is zero. It hands autograd the slopes as the derivative of the means.
         slopes = torch.stack([average.slopes for average in averages])
         means = means + ((at - at.detach())[:, None] @ slopes)[:, 0]
     shape = (len(at), *function.shape)
-    return means.reshape(shape), errors.reshape(shape)
+    return (
+        for_user(means.reshape(shape), function.shape),
+        error_for_user(errors.reshape(shape), function.shape),
+    )
 
 
-def _with_bounds(state: State, means: Tensor, errors: Tensor, n: int) -> Tensor:
+def _with_bounds(
+    state: State, means: Tensor, errors: Tensor, n: int, shape: tuple[int, ...]
+) -> Tensor:
     """Give an error to each entry that was zero at all n draws, and warn of it.
 
     Twice that error bounds the chance that it is not zero: by the rule of three, or by the mass
     that a flow could lack unseen.
     """
     is_unseen = (means == 0) & (errors == 0)
+    if is_complex(shape):  # A number that is real has been seen.
+        is_unseen = is_unseen.unflatten(1, (-1, 2)).all(2).repeat_interleave(2, 1)
     if not is_unseen.any():
         return errors
     unseen_mass = min(1.0, state.solution.report.error**2) if state.not_gibbs_because else 0.0

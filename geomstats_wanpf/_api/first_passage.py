@@ -34,7 +34,7 @@ from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.jumps import refuse_jumps
 from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._geometry.backend import from_backend, to_backend
-from geomstats_wanpf._montecarlo.sde.initial import read_points
+from geomstats_wanpf._montecarlo.sde.initial import is_one_point, read_points
 from geomstats_wanpf._random import Random, Stream
 from geomstats_wanpf._solvers.passage.fitted import FittedPassage, PassageReport
 
@@ -182,7 +182,7 @@ class FirstPassage(Estimator[PassageState]):
         given = [*columns, *(parameters.values() if isinstance(parameters, Mapping) else [])]
         lengths = {len(value) for value in given if is_array(value)}
         x = None if start is None else read_points(geometry, start, "start", state.device)
-        if x is not None and from_backend(start).shape != geometry.shape:
+        if x is not None and not is_one_point(geometry, start):
             lengths.add(len(x))
         if len(lengths - {1}) > 1 or 0 in lengths:
             raise ValueError(
@@ -277,7 +277,7 @@ class FirstPassage(Estimator[PassageState]):
             found = PassageDraws(state, self._random(random_state))(n, at)
         regions = found.regions.cpu()
         ended = users_points(geometry, found.points[found.regions >= 0]).cpu()
-        points = ended.new_full((n, *geometry.shape), math.nan).index_put((regions >= 0,), ended)
+        points = ended.new_full((n, *ended.shape[1:]), math.nan).index_put((regions >= 0,), ended)
         names = np.array([*state.names, ""])[regions.numpy()]
         return Passages(to_backend(found.times.cpu()), to_backend(points), names)
 

@@ -16,6 +16,7 @@ from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.building import build_equation, why_not_gibbs, with_rotation
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.equation import Equation
+from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry.coordinates import Coordinates
 from geomstats_wanpf._geometry.geometry import MAX_SIZE, MAX_SPHERE_SIZE, Geometry
 from geomstats_wanpf._geometry.metrics import Metric
@@ -54,6 +55,11 @@ def set_up(
     is_gibbs = why_not_gibbs(given, box.has_time) is None
     metric = read_space(given["space"], given["metric"], for_paths=not is_gibbs)
     geometry = metric.geometry
+    if not (is_gibbs or box.has_time or geometry.is_connected):
+        raise UnsupportedSpaceError(
+            f"{geometry!r} is disconnected, so this equation has a steady law for any weights of "
+            "its parts. Fit each part, as SpecialOrthogonal, or follow an initial law in time."
+        )
     if fitting:
         _check_training(read_training(given["training"]), geometry, box, order)
     budget = budget_for(given, fitting=fitting or capped)
@@ -74,6 +80,8 @@ def set_up(
         coordinates.located = True
         # The user's points have other inner coordinates now.
         initial, start = _read_starts(given, geometry, box, device)
+    if initial is not None:
+        initial.fills_fibres = fitting
     equation = equation_from(given, metric, box, device, budget, initial)
     return Problem(with_rotation(equation), initial, start)
 

@@ -91,7 +91,7 @@ class _Estimates:
         geometry = self._equation.geometry
         if not (self._equation.is_gibbs and geometry.coordinates):
             return self._equation, self._at
-        given = {**state.arguments, "initial": geometry.outward(self._draws[:256]).cpu()}
+        given = {**state.arguments, "initial": geometry.users_points(self._draws[:256]).cpu()}
         box = Box.for_passage(given["parameters"], math.inf)
         return set_up(given, box, state.device).equation, torch.nn.functional.pad(self._at, (1, 0))
 

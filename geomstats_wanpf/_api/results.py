@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import in_chunks
+from geomstats_wanpf._complex import for_user
+from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._geometry.backend import to_backend
 from geomstats_wanpf._geometry.geometry import Geometry
+from geomstats_wanpf._geometry.verification import strays
 
 
 def plain(value: Tensor) -> Any:
-    """Return a float or an array of Geomstats' backend, unless the value carries a gradient."""
+    """Return a number or an array of Geomstats' backend, unless the value carries a gradient."""
     if value.requires_grad:
         return value
-    return float(value) if value.ndim == 0 else to_backend(value)
+    return value.item() if value.ndim == 0 else to_backend(value)
 
 
 @torch.no_grad()
@@ -28,8 +31,21 @@ def users_points(geometry: Geometry, x: Tensor, *, row_growth: int = 8) -> Tenso
     if geometry.coordinates is None:
         return geometry.outward(x)
     if not len(x):
-        return x.new_empty(0, *geometry.shape)
-    return in_chunks(geometry.outward, x, row_growth * geometry.outer_size)
+        return for_user(x.new_empty(0, *geometry.shape), geometry.shape)
+    return in_chunks(geometry.users_points, x, row_growth * geometry.outer_size)
+
+
+def warn_of_strays(space: Any, geometry: Geometry, x: Tensor, *, n_points: int = 4096) -> None:
+    """Warn if inner points fall in a hole of the space that its trial points had missed."""
+    points = geometry.outward(x[:: len(x) // n_points + 1]).flatten(1).cpu()
+    share = float(strays(space, points).double().mean())
+    if share:
+        warn_user(
+            f"{share:.2%} of the points fail the belongs of {type(space).__name__}, in a region "
+            "too small or too far for its trial points to find. Make the class an OpenSet, whose "
+            "belongs is always asked, or give the region as reflecting=g.",
+            ConvergenceWarning,
+        )
 
 
 def warn_user(message: str, category: type[Warning] = UserWarning) -> None:

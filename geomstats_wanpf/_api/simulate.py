@@ -10,7 +10,7 @@ from torch import Tensor
 from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._api.memory import BYTES_PER_NUMBER
 from geomstats_wanpf._api.problem import read_device, set_up
-from geomstats_wanpf._api.results import users_points, warn_user
+from geomstats_wanpf._api.results import users_points, warn_of_strays, warn_user
 from geomstats_wanpf._checks import positive_number, require_memory, whole_number
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._equation.conditions import Axis, Box
@@ -18,6 +18,7 @@ from geomstats_wanpf._equation.equation import Equation, InitialCondition
 from geomstats_wanpf._equation.jumps import refuse_jumps
 from geomstats_wanpf._errors import ConvergenceWarning
 from geomstats_wanpf._geometry.backend import from_backend, to_backend
+from geomstats_wanpf._geometry.verification import is_taken_on_trust
 from geomstats_wanpf._montecarlo.sde.landmarks import (
     LANDMARK_WARNING,
     landmark_error,
@@ -157,6 +158,8 @@ def simulate(
         )
     with waiting("simulating", verbose):
         found = _integrate(equation, n, at, stops, random, step_size=step_size, tolerance=tolerance)
+    if is_taken_on_trust(space):
+        warn_of_strays(space, geometry, found.points.flatten(0, 1))
     points = users_points(geometry, found.points.cpu().transpose(0, 1).flatten(0, 1))
     paths = to_backend(points.unflatten(0, (n, len(stops))))
     if not equation.absorbing:

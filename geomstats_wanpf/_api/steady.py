@@ -18,13 +18,13 @@ from geomstats_wanpf._api.normalizing import log_z_estimate
 from geomstats_wanpf._api.rates import Relaxation, relaxation_of
 from geomstats_wanpf._api.results import plain
 from geomstats_wanpf._checks import whole_number
+from geomstats_wanpf._complex import for_user
 from geomstats_wanpf._context.progress import waiting
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._errors import NotGibbsError
-from geomstats_wanpf._geometry.backend import from_backend
 from geomstats_wanpf._geometry.geometry import Geometry
-from geomstats_wanpf._montecarlo.sde.initial import FlowDraw, read_points
+from geomstats_wanpf._montecarlo.sde.initial import FlowDraw, is_one_point, read_points
 
 
 class WANPFSampler(Sampler):
@@ -293,7 +293,9 @@ class WANPFSampler(Sampler):
                 "expectation(observable, ...)."
             )
         by_name = means.by_name(means.table[0])
-        return {name: plain(value.clone()) for name, value in by_name.items()}
+        return {
+            name: plain(for_user(own.clone(), means.shapes[name])) for name, own in by_name.items()
+        }
 
     @in_plain_modes
     def relaxation_rates(
@@ -350,7 +352,7 @@ class WANPFSampler(Sampler):
             found = self._relaxation(k, parameters, None)
         with waiting("modes", self.verbose):
             values = found.values(state, x, k)
-        return plain(values[0] if from_backend(points).shape == geometry.shape else values)
+        return plain(values[0] if is_one_point(geometry, points) else values)
 
     @in_plain_modes
     def branches(self, at: float | None = None) -> list[Branch]:

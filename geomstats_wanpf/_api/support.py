@@ -10,6 +10,7 @@ from torch.distributions import Transform, biject_to, constraints, transform_to
 
 from geomstats_wanpf._api.problem import read_space
 from geomstats_wanpf._api.state import BaseState
+from geomstats_wanpf._complex import for_user, stored, users_shape
 from geomstats_wanpf._geometry.geometry import Geometry
 
 
@@ -20,16 +21,17 @@ class Support(constraints.Constraint):
         self._geometry = state.metric.geometry
         self._space = state.arguments["space"]
         self._metric = state.arguments["metric"]
-        self.event_dim = len(self._geometry.shape)
+        self.event_dim = len(users_shape(self._geometry.shape))
 
     def check(self, value: Tensor) -> Tensor:
-        return self._geometry.holds(value.detach().double().flatten(value.ndim - self.event_dim))
+        points = stored(value.detach(), self._geometry.shape).double()
+        return self._geometry.holds(points.flatten(value.ndim - self.event_dim))
 
     @cached_property
     def bijection(self) -> Transform:
         """The map from R^dim onto the space, which NUTS and Pyro's automatic guides work in."""
         geometry = self._geometry
-        if geometry.reflects:
+        if geometry.reflects or geometry.has_fibres:
             # The fit followed paths up to the boundary. A density's coordinates unfold it.
             geometry = read_space(self._space, self._metric, for_paths=False).geometry
         if len(geometry.free) < geometry.size or geometry.has_boundary:
@@ -71,12 +73,13 @@ class _FromInnerCoordinates(Transform):
         return torch.where(is_valid[:, None], rows, 0.0), is_valid
 
     def _call(self, z: Tensor) -> Tensor:
-        points = self._geometry.outward(self._valid_rows(z)[0])
-        return points.to(z.dtype).reshape(self.forward_shape(z.shape))
+        points = self._geometry.outward(self._valid_rows(z)[0]).to(z.dtype)
+        return for_user(points, self._geometry.shape).reshape(self.forward_shape(z.shape))
 
     def _inverse(self, x: Tensor) -> Tensor:
-        z = self._geometry.inward(x.double().reshape(-1, self._geometry.outer_size))
-        return z.to(x.dtype).reshape(self.inverse_shape(x.shape))
+        points = stored(x, self._geometry.shape)
+        z = self._geometry.inward(points.double().reshape(-1, self._geometry.outer_size))
+        return z.to(points.dtype).reshape(self.inverse_shape(x.shape))
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         z = x  # Torch calls the input x, and the output y.
@@ -85,7 +88,7 @@ class _FromInnerCoordinates(Transform):
         return log_dets.to(z.dtype).reshape(z.shape[:-1])
 
     def forward_shape(self, shape: Any) -> torch.Size:
-        return torch.Size([*shape[:-1], *self._geometry.shape])
+        return torch.Size([*shape[:-1], *users_shape(self._geometry.shape)])
 
     def inverse_shape(self, shape: Any) -> torch.Size:
         return torch.Size([*shape[: len(shape) - self._support.event_dim], self._geometry.size])

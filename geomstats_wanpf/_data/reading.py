@@ -7,28 +7,36 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import in_chunks, norm
+from geomstats_wanpf._complex import for_user, users_shape
 from geomstats_wanpf._context.calling.failures import shown
 from geomstats_wanpf._geometry.backend import read_numbers
 from geomstats_wanpf._geometry.geometry import Geometry
+from geomstats_wanpf._random import Random
 
 
-def as_rows(geometry: Geometry, values: Tensor, name: str) -> Tensor:
+def is_point_shape(geometry: Geometry, shape: tuple[int, ...]) -> bool:
+    """Whether it is that of one of the user's points, which may be flattened."""
+    own = users_shape(geometry.shape)
+    return shape in (own, (math.prod(own),)) or (not shape and math.prod(own) == 1)
+
+
+def as_rows(geometry: Geometry, data: Any, name: str, device: torch.device) -> Tensor:
     """Check the shape of n points, which may be flattened, and return them as (n, outer size)."""
-    size = geometry.outer_size
-    allowed = [geometry.shape, (size,), *([()] if size == 1 else [])]
-    if values.ndim and tuple(values.shape[1:]) in allowed and len(values):
-        return values.reshape(len(values), size)
-    shape = ", ".join(map(str, geometry.shape))
+    values = read_numbers(data, name, device, geometry.shape)
+    found = tuple(for_user(values, geometry.shape).shape)
+    if found and found[0] and is_point_shape(geometry, found[1:]):
+        return values.reshape(len(values), geometry.outer_size)
+    shape = ", ".join(map(str, users_shape(geometry.shape)))
     raise ValueError(
-        f"{name} must be shaped (n, {shape}), with a point in each row; got {tuple(values.shape)}."
-        + _mend_of_shape(geometry, tuple(values.shape), name)
+        f"{name} must be shaped (n, {shape}), with a point in each row; got {found}."
+        + _mend_of_shape(geometry, found, name)
     )
 
 
 def _mend_of_shape(geometry: Geometry, shape: tuple[int, ...], name: str) -> str:
-    if shape == geometry.shape:
+    if shape == users_shape(geometry.shape):
         return f" For one point, pass {name}[None]."
-    if shape[2:] == geometry.shape:
+    if shape[2:] == users_shape(geometry.shape):
         return " If these are tracks, an estimator of unknowns needs their times too."
     if not shape or math.prod(shape[1:]) != geometry.dim:
         return ""
@@ -127,11 +135,12 @@ def on_space(geometry: Geometry, x: Tensor, name: str, label: Any = "row {}".for
 
 def read_data(geometry: Geometry, data: Any, name: str, device: torch.device) -> Tensor:
     """Return the user's flat points (n, outer size), checked and on the space."""
-    return on_space(geometry, as_rows(geometry, read_numbers(data, name, device), name), name)
+    return on_space(geometry, as_rows(geometry, data, name, device), name)
 
 
-def inner_points(geometry: Geometry, points: Tensor) -> Tensor:
-    """The inner form (n, N) of the user's flat points."""
+def inner_points(geometry: Geometry, points: Tensor, *, scatter: bool = True) -> Tensor:
+    """The inner form (n, N) of the user's flat points. ``scatter`` spreads them over any fibres."""
     if geometry.coordinates:
-        return in_chunks(geometry.inward, points)
+        x = in_chunks(geometry.inward, points)
+        return geometry.scattered(x, Random(0, x.device)) if scatter else x
     return in_chunks(lambda x: geometry.polish(geometry.retract(x)), points)

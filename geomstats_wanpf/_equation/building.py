@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.drift import Forces
 from geomstats_wanpf._equation.equation import Equation, InitialCondition
 from geomstats_wanpf._equation.functions import PointFunction
+from geomstats_wanpf._equation.invariance import require_equivariant
 from geomstats_wanpf._equation.mean_field import MeanField, read_guess
 from geomstats_wanpf._equation.noise.brownian import BrownianNoise
 from geomstats_wanpf._equation.noise.printed import CALCULI
@@ -144,6 +146,20 @@ def _refuse_contradictions(given: Mapping[str, Any]) -> None:
         )
 
 
+def _require_equivariant(equation: Equation) -> None:
+    x, conditions = equation.trial
+    inputs = equation.inputs(conditions)
+
+    def drift(y: Tensor) -> Tensor:
+        return equation.drift(y, conditions)[:, None]
+
+    if equation.forces.field:
+        require_equivariant("drift", drift, equation.geometry, x, signed=True)
+    if not equation.noise.is_isotropic:
+        fields = partial(equation.noise.fields, inputs=inputs)
+        require_equivariant("The noise", fields, equation.geometry, x, signed=False)
+
+
 def build_equation(
     metric: Metric,
     box: Box,
@@ -217,6 +233,8 @@ def build_equation(
         inputs = equation.given(means).inputs(trial[1])
         stated_noise.check(x, inputs)
         equation.boundary.examine(equation.given(means), *trial)
+        if geometry.is_quotient and not is_gibbs:
+            _require_equivariant(equation.given(means))
     return equation
 
 

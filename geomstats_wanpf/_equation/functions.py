@@ -18,6 +18,7 @@ from geomstats_wanpf._calculus import (
     with_gradient,
     with_partials,
 )
+from geomstats_wanpf._complex import ComplexShape, is_complex
 from geomstats_wanpf._context.budget import Budget, BudgetSpent
 from geomstats_wanpf._context.calling.call import Call, WrongShape
 from geomstats_wanpf._context.calling.discovery import discover
@@ -32,6 +33,7 @@ from geomstats_wanpf._context.calling.failures import (
 )
 from geomstats_wanpf._context.calling.signatures import PARTNER, read_signature
 from geomstats_wanpf._context.calling.workers import Workers
+from geomstats_wanpf._equation.invariance import MOVING_ROLES, require_invariant
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._random import Random
 
@@ -107,13 +109,26 @@ class PointFunction:
         self._stand_in = x[:1].detach()
         few, at = budget.batches(x, conditions)[0]
         signature = read_signature(function, role, names, n_points=2 if PARTNER in names else 1)
-        plain = Call(function, role, signature, tuple(names), shape, shapes=shapes or {})
+        plain = Call(
+            function,
+            role,
+            signature,
+            tuple(names),
+            shape,
+            shapes=shapes or {},
+            complex_points=is_complex(geometry.shape) and not inner,
+            complex_result=is_complex(shape),
+        )
         call = discover(plain, self._outward(few), at, budget)
         self._call = call
         self._workers = Workers(call)
         self.shape = call.result_shape or ()
+        if call.complex_result:
+            self.shape = ComplexShape(self.shape)
         with torch.no_grad():
             values = self._finite(x, conditions)
+        if geometry.is_quotient and not inner and role not in MOVING_ROLES:
+            require_invariant(call, geometry, few, at)
         #: Whether it computes in single precision.
         self.is_single = call.dialect == "float32" or bool((values.float() == values).all())
         precision = self.single_precision if self.is_single else self.double_precision

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._complex import users_shape
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._equation.conditions import TIME, Box
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.pairs import Landmarks, PairPotential
-from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.backend import read_stored
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._spline import Spline
 
@@ -183,12 +184,12 @@ def read_guess(guess: Any, shapes: dict[str, tuple[int, ...]], like: Tensor) -> 
                 "observable to means; beside an interaction, no function needs to take it."
             )
         try:
-            found[name] = from_backend(value, like.device).detach()
+            found[name] = read_stored(value, shapes[name], like.device)
         except (TypeError, ValueError):
             found[name] = like.new_tensor(math.nan)
         if found[name].shape != shapes[name] or not found[name].isfinite().all():
             raise ValueError(
-                f"guess[{name!r}] must be finite, and shaped {shapes[name]} like one value of its "
-                f"observable; got {value!r}."
+                f"guess[{name!r}] must be finite, and shaped {users_shape(shapes[name])} like "
+                f"one value of its observable; got {value!r}."
             )
     return dict(sorted(found.items()))

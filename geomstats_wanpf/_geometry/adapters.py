@@ -1,23 +1,37 @@
 """From a Geomstats space to its embedding."""
 
+import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry import catalogue
-from geomstats_wanpf._geometry.charted import Charted
+from geomstats_wanpf._geometry.charted import Charted, piece_of
+from geomstats_wanpf._geometry.classes import (
+    acts_as,
+    factor_spaces,
+    geomstats_names,
+    has_complex_points,
+    is_geomstats,
+    stored_shape,
+    twin_as,
+)
 from geomstats_wanpf._geometry.embedding import Embedding
 from geomstats_wanpf._geometry.fallback import derive
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.grassmannian import Grassmannian
+from geomstats_wanpf._geometry.pieces.complex import RealFactor
 from geomstats_wanpf._geometry.pieces.joined import joined
 from geomstats_wanpf._geometry.pieces.piece import Piece, Same
 from geomstats_wanpf._geometry.preshape import PreShapes
 from geomstats_wanpf._geometry.product import Product
-from geomstats_wanpf._geometry.refusals import factor_spaces, geomstats_names, refuse_unsupported
+from geomstats_wanpf._geometry.quotients import quotient_piece, total_space
+from geomstats_wanpf._geometry.refusals import refuse_unsupported
 from geomstats_wanpf._geometry.sphere import Sphere
 from geomstats_wanpf._geometry.stiefel import Rotations, Stiefel
+from geomstats_wanpf._geometry.verification import Comparison
 
 Adapter = Callable[[Any], Embedding]
 
@@ -30,9 +44,6 @@ _BUILT_IN: dict[str, Adapter] = {
 }
 _REGISTERED: dict[type, Adapter] = {}
 
-# A subclass that overrides one of these may describe another set than its parent does.
-_GEOMETRY = ("submersion", "tangent_submersion", "belongs", "to_tangent", "projection")
-
 
 def register(space_type: type, adapter: Adapter) -> None:
     """Give the closed forms of a class of spaces.
@@ -40,7 +51,7 @@ def register(space_type: type, adapter: Adapter) -> None:
     Parameters
     ----------
     space_type : type
-        The class. Subclasses inherit the adapter unless they override the geometry.
+        The class. A subclass inherits the adapter if its own methods describe the same set.
     adapter : callable
         Maps an instance to its `Embedding`.
     """
@@ -49,45 +60,114 @@ def register(space_type: type, adapter: Adapter) -> None:
     _REGISTERED[space_type] = adapter
 
 
-def _keeps_geometry(space: Any, parent: type) -> bool:
-    return not any(
-        name in vars(space) or getattr(type(space), name, None) is not getattr(parent, name, None)
-        for name in _GEOMETRY
-    )
-
-
-def _registered(space: Any) -> Embedding | None:
-    for parent in type(space).__mro__:
-        if parent in _REGISTERED and _keeps_geometry(space, parent):
-            embedding = _REGISTERED[parent](space)
-            if not isinstance(embedding, Embedding):
-                raise TypeError(f"The adapter of {parent.__name__} must return an Embedding.")
-            return embedding
-    return None
-
-
 def name_of(space: Any) -> str:
     """Return the name by which messages and reports call a space."""
     return space.name if isinstance(space, Charted) else type(space).__name__.lstrip("_")
 
 
-def piece_of(embedding: Embedding) -> Piece:
-    """Return the piece behind an embedding; that of an embedded manifold is the identity."""
-    return embedding.piece if isinstance(embedding, Charted) else Same(embedding)
+def product_piece(space: Any, pieces: list[Piece]) -> Piece:
+    """Join the pieces of a product's factors. If any factor is complex, all are seen so."""
+    if has_complex_points(space):
+        pairs = zip(factor_spaces(space) or [], pieces, strict=True)
+        real = {id(piece): piece for factor, piece in pairs if not has_complex_points(factor)}
+        wrapped = {key: RealFactor(piece) for key, piece in real.items()}
+        pieces = [wrapped.get(id(piece), piece) for piece in pieces]
+    return joined(pieces)
 
 
-def _product(space: Any, factors: list[Any], closed_form: bool) -> Embedding:
-    distinct = {id(factor): factor for factor in factors}
-    try:
-        adapted = {key: adapt(factor, closed_form) for key, factor in distinct.items()}
-    except UnsupportedSpaceError as error:
-        raise UnsupportedSpaceError(f"In {type(space).__name__}, the factor {error}") from None
-    if any(isinstance(embedding, Charted) for embedding in adapted.values()):
-        pieces = {key: piece_of(embedding) for key, embedding in adapted.items()}
-        return Charted(
-            joined([pieces[id(factor)] for factor in factors]), space.shape, name_of(space)
-        )
-    return Product([adapted[id(factor)] for factor in factors], space.shape)
+def _charted(space: Any, piece: Piece) -> Charted:
+    return Charted(piece, stored_shape(space), name_of(space))
+
+
+@dataclass(frozen=True)
+class Route:
+    """How a space is read. A flow is right only in the coordinates that it was fitted in."""
+
+    #: Whether closed forms are used for the set, where there is another way; and for its metric.
+    closed_form: bool = True
+    closed_metrics: bool = True
+    #: Files of formats 1 and 2 chose a closed form by the methods that a subclass overrides.
+    as_in_version_2: bool = False
+
+    def embedding(self, space: Any) -> Embedding:
+        if isinstance(space, Embedding):
+            return space
+        parents = type(space).__mro__
+        forms = [
+            (own, _REGISTERED[own]) for own in parents if self.closed_form and own in _REGISTERED
+        ]
+        nearest = next(filter(is_geomstats, parents), None)
+        if nearest is not None and not inspect.isabstract(nearest):
+            forms.append((nearest, self._of_geomstats))
+        for parent, build in forms:
+            found = self._inherited(space, parent, build)
+            if found is not None:
+                return found
+        refuse_unsupported(space)
+        return self._derived(space)
+
+    def _inherited(self, space: Any, parent: type, build: Adapter) -> Embedding | None:
+        """The embedding of the class ``parent``, or a part of it, if the space agrees with it."""
+        is_same = acts_as(space, parent)
+        if self.as_in_version_2 and not is_same:
+            methods = ("submersion", "tangent_submersion", "belongs", "to_tangent", "projection")
+            if not acts_as(space, parent, methods):
+                return None
+            is_same = True
+        twin = space if is_same else twin_as(space, parent)
+        embedding = build(twin)
+        if not isinstance(embedding, Embedding):
+            raise TypeError(f"The adapter of {parent.__name__} must return an Embedding.")
+        if is_same:
+            return embedding
+        piece = piece_of(embedding)
+        shared = Comparison(space, twin, piece).shared_piece()
+        if shared is piece and not isinstance(embedding, Charted):
+            return embedding
+        return None if shared is None else _charted(space, shared)
+
+    def _of_geomstats(self, space: Any) -> Embedding:
+        """For a space that runs Geomstats' code, or one that is taken to."""
+        refuse_unsupported(space)
+        total = None if self.as_in_version_2 else total_space(space)
+        if total is not None:
+            return _charted(space, quotient_piece(total, piece_of(self.embedding(total))))
+        factors = factor_spaces(space)
+        if factors is not None:
+            return self._product(space, factors)
+        for name in geomstats_names(space):
+            if self.closed_form and name in _BUILT_IN and not space.intrinsic:
+                return _BUILT_IN[name](space)
+            piece = catalogue.listed_piece(space, name, self.closed_form)
+            if piece is not None:
+                return _charted(space, piece)
+        return self._derived(space)
+
+    def _product(self, space: Any, factors: list[Any]) -> Embedding:
+        distinct = {id(factor): factor for factor in factors}
+        try:
+            adapted = {key: self.embedding(factor) for key, factor in distinct.items()}
+        except UnsupportedSpaceError as error:
+            raise UnsupportedSpaceError(f"In {type(space).__name__}, the factor {error}") from None
+        if any(isinstance(embedding, Charted) for embedding in adapted.values()):
+            pieces = {key: piece_of(embedding) for key, embedding in adapted.items()}
+            return _charted(space, product_piece(space, [pieces[id(own)] for own in factors]))
+        return Product([adapted[id(factor)] for factor in factors], space.shape)
+
+    def _derived(self, space: Any) -> Embedding:
+        """The general route, which asks only the space's own methods."""
+        if "ImmersedSet" in geomstats_names(space):
+            return _charted(space, catalogue.immersed_piece(space))
+        piece = catalogue.flat_piece(space)
+        if piece is None and catalogue.is_open_set(space):
+            piece = catalogue.open_piece(space, piece_of(self.embedding(space.embedding_space)))
+        if piece is not None:
+            return _charted(space, piece)
+        surface = derive(space)
+        return _charted(space, Same(surface)) if has_complex_points(space) else surface
+
+
+DEFAULT_ROUTE = Route()
 
 
 @in_plain_modes
@@ -107,37 +187,7 @@ def adapt(space: Any, closed_form: bool = True) -> Embedding:
     >>> adapt(Hypersphere(dim=2)).mean_curvature(torch.tensor([0.0, 0.0, 1.0]))[2].item()
     -2.0
     """
-    if isinstance(space, Embedding):
-        return space
-    embedding = _registered(space) if closed_form and hasattr(space, "__dict__") else None
-    if embedding is not None:
-        return embedding
-    refuse_unsupported(space)
-    factors = factor_spaces(space)
-    piece = None
-    for parent in type(space).__mro__:
-        if parent.__module__.startswith("geomstats.") and _keeps_geometry(space, parent):
-            if factors is not None:
-                return _product(space, factors, closed_form)
-            if closed_form and parent.__name__ in _BUILT_IN and not space.intrinsic:
-                return _BUILT_IN[parent.__name__](space)
-            piece = catalogue.listed_piece(space, parent.__name__, closed_form)
-            if piece is not None:
-                break
-    if piece is None:
-        piece = _general_piece(space, closed_form)
-    return derive(space) if piece is None else Charted(piece, space.shape, name_of(space))
-
-
-def _general_piece(space: Any, closed_form: bool) -> Piece | None:
-    """Build a piece from the space's own methods; return None if it is curved and embedded."""
-    names = geomstats_names(space)
-    if "ImmersedSet" in names:
-        return catalogue.immersed_piece(space)
-    piece = catalogue.flat_piece(space)
-    if piece is not None or "OpenSet" not in names:
-        return piece
-    return catalogue.open_piece(space, piece_of(adapt(space.embedding_space, closed_form)))
+    return Route(closed_form).embedding(space)
 
 
 _KINDS: dict[str, Callable[..., Embedding]] = {

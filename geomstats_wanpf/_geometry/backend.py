@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._complex import as_pairs, is_complex
+
 
 def uses_torch() -> bool:
     """Whether Geomstats runs on its torch backend."""
@@ -28,20 +30,39 @@ def from_backend(array: Any, device: torch.device | str = "cpu") -> Tensor:
     return torch.from_numpy(np.array(array, dtype=np.float64, order="C")).to(device)
 
 
-def read_numbers(values: Any, name: str, device: torch.device) -> Tensor:
-    """Return an array, a list or a data frame in double precision. Masked entries become NaN."""
+def read_stored(array: Any, shape: tuple[int, ...], device: torch.device | str = "cpu") -> Tensor:
+    """Like `from_backend`, for arrays that are stored in this shape, which may be complex."""
+    if not is_complex(shape):
+        return from_backend(array, device)
+    if not isinstance(array, Tensor):
+        array = torch.from_numpy(np.array(array, dtype=np.complex128, order="C"))
+    return as_pairs(array.detach().to(device, torch.complex128))
+
+
+def is_complex_array(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(map(is_complex_array, values))
+    return values.is_complex() if isinstance(values, Tensor) else bool(np.iscomplexobj(values))
+
+
+def read_numbers(
+    values: Any, name: str, device: torch.device, shape: tuple[int, ...] = ()
+) -> Tensor:
+    """Return an array, a list or a data frame in double precision. Masked entries become NaN.
+
+    They must be real, unless the ``shape`` of a point among them is a complex one.
+    """
     try:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(math.nan)
+            values = (1.0 * values).filled(math.nan)
         elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
             values = torch.stack(list(values))
-        is_complex = values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
-        if values is None or is_complex:
+        if values is None or (is_complex_array(values) and not is_complex(shape)):
             raise TypeError("it is not real")
-        return from_backend(values, device)
+        return read_stored(values, shape, device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"{name} must be an array of real numbers, with rows of one length ({error}). Drop "
+            f"{name} must be an array of numbers, with rows of one length ({error}). Drop "
             "any columns of labels."
         ) from None
 

@@ -2,23 +2,32 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._errors import UnsupportedSpaceError
+from geomstats_wanpf._geometry.classes import (
+    geomstats_names,
+    has_complex_points,
+    is_stock,
+    real_dims,
+    stored_shape,
+)
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.methods import membership, random_points, space_method
 from geomstats_wanpf._geometry.pieces.affine import Affine, Subset
 from geomstats_wanpf._geometry.pieces.angles import Angle, PlaneRotation, RotationVector, Spherical
+from geomstats_wanpf._geometry.pieces.complex import Contractions
 from geomstats_wanpf._geometry.pieces.convex import Correlations, Covariances, Positive, Simplex
 from geomstats_wanpf._geometry.pieces.hyperbolic import Ball, HalfSpace, Hyperboloid
 from geomstats_wanpf._geometry.pieces.immersed import Image, Immersed, one_sheet
 from geomstats_wanpf._geometry.pieces.joined import Joined
-from geomstats_wanpf._geometry.pieces.piece import Piece, Selected
+from geomstats_wanpf._geometry.pieces.piece import OWN_VOLUME, Piece, Selected
+from geomstats_wanpf._geometry.pieces.slices import FixedRank, KleinSquare
 from geomstats_wanpf._geometry.product import Product
-from geomstats_wanpf._geometry.refusals import geomstats_names
 from geomstats_wanpf._geometry.sphere import Sphere
 from geomstats_wanpf._geometry.stiefel import Rotations
 from geomstats_wanpf._random import Random
@@ -30,7 +39,7 @@ def _poses(n: int) -> Piece:
     constants[-1] = 1
     inner = Product([Rotations(n), Flat(n)], (n * (n + 1),))
     piece = Selected(inner, torch.cat([places[:, :n].flatten(), places[:, n]]), constants)
-    piece.measure = "Haar measure times the flat volume"
+    piece.measure = "the embedding's volume of the rotations, times the flat volume"
     return piece
 
 
@@ -59,8 +68,11 @@ def _orthant(space: Any, first: int = 0) -> Piece:
 
 
 #: By the name of the Geomstats class. A closed form is only a faster way to the general result.
-_CLOSED_FORMS: dict[str, Callable[[Any], Piece]] = {
+_CLOSED_FORMS: dict[str, Callable[[Any], Piece | None]] = {
     "SPDMatrices": lambda space: Covariances(space.n),
+    "HPDMatrices": lambda space: Covariances(space.n, beta=2),
+    "ComplexPoincareDisk": lambda space: Contractions(1),
+    "Siegel": lambda space: None if space.symmetric else Contractions(space.n),
     "FullRankCorrelationMatrices": lambda space: Correlations(space.n),
     "PositiveLowerTriangularMatrices": lambda space: _triangles(space.n),
     "PositiveReals": _orthant,
@@ -70,7 +82,9 @@ _CLOSED_FORMS: dict[str, Callable[[Any], Piece]] = {
     "_SpecialEuclideanMatrices": lambda space: _poses(space.n),
 }
 #: These have no general route: their classes do not say what the space, or its measure, is.
-_ONLY_FORMS: dict[str, Callable[[Any], Piece]] = {
+_ONLY_FORMS: dict[str, Callable[[Any], Piece | None]] = {
+    "RankKPSDMatrices": lambda space: FixedRank(space.n, space.rank),
+    "KleinBottle": lambda space: KleinSquare(),
     "MultinomialDistributions": lambda space: Simplex(space.dim + 1),
     "Hyperboloid": lambda space: Hyperboloid(space.dim),
     "PoincareBall": lambda space: Ball(space.dim),
@@ -93,6 +107,19 @@ def listed_piece(space: Any, name: str, closed_form: bool) -> Piece | None:
     return None if build is None else build(space)
 
 
+def is_open_set(space: Any) -> bool:
+    return any(name.endswith("OpenSet") for name in geomstats_names(space))
+
+
+def _projected_points(space: Any, n: int) -> Tensor:
+    """Its random points, which are projected if its own ``belongs`` refuses all of them."""
+    points = random_points(space, n)
+    if membership(space, points)(points).any():
+        return points
+    projection = space_method(space, "projection", points)
+    return points if projection is None else projection(points)
+
+
 def flat_piece(
     space: Any, *, n_spare_points: int = 64, probes_per_point: int = 4, tolerance: float = 1e-6
 ) -> Piece | None:
@@ -102,25 +129,29 @@ def flat_piece(
     than its dimension. To look for a boundary, ``probes_per_point`` probes are scattered around
     each, at 1 to 100 times their spread, and given to ``belongs`` with this ``tolerance``.
     """
-    size = math.prod(space.shape)
+    size = math.prod(stored_shape(space))
     names = geomstats_names(space)
-    if "VectorSpace" in names and space.dim == size:
+    is_vector_space = is_stock(space) and any(name.endswith("VectorSpace") for name in names)
+    if is_vector_space and space.dim == size:
         return Affine(size)
     try:
-        points = random_points(space, space.dim + n_spare_points)
+        points = _projected_points(space, max(real_dims(space)) + n_spare_points)
     except Exception:  # The derivation that comes next explains this.
         return None
     whole = Affine(size) if space.dim == size else Affine.through(points)
-    if whole.inner.dim != space.dim:
+    # Geomstats gives Siegel's symmetric disk the dimension of the whole one.
+    if whole.inner.dim not in real_dims(space) and "ComplexVectorSpaceOpenSet" not in names:
         return None
-    if "VectorSpace" in names:
+    if has_complex_points(space):
+        whole = whole.by_entries()
+    if is_vector_space:
         return whole
     belongs = membership(space, points)
     y = whole.inward(points)
     scales = torch.logspace(0, 2, probes_per_point * len(y), dtype=y.dtype)[:, None] * y.std(0)
     probes = y.repeat(probes_per_point, 1) + scales * Random(0).normal(*scales.shape)
     # A hole may hide from the probes, so a user's own open set is always asked.
-    trusted = type(space).__module__.startswith("geomstats.") or "OpenSet" not in names
+    trusted = type(space).__module__.startswith("geomstats.") or not is_open_set(space)
     if trusted and membership(space, points, atol=tolerance)(whole.outward(probes)).all():
         return whole
     return Subset(whole.by_entries(), belongs, _members(space, belongs, points))
@@ -142,10 +173,19 @@ def _members(space: Any, belongs: Callable[[Tensor], Tensor], points: Tensor) ->
     return points[inside]
 
 
+def _stretched(immersion: Callable[[Tensor], Tensor], root: Tensor, u: Tensor) -> Tensor:
+    return immersion(u) @ root.to(u)
+
+
 def immersed_piece(
-    space: Any, *, n_trials: int = 8, probe_spread: float = 20, n_anchors: int = 256
+    space: Any,
+    root: Tensor | None = None,
+    *,
+    n_trials: int = 8,
+    probe_spread: float = 20,
+    n_anchors: int = 256,
 ) -> Piece:
-    """Return the piece of an ``ImmersedSet``.
+    """Return the piece of an ``ImmersedSet``, whose image is stretched by any ``root``.
 
     If the space has no random points, its methods are tried at ``n_trials`` points near the middle
     of the unit box. A boundary is looked for by scaling known points with normal factors of
@@ -162,6 +202,8 @@ def immersed_piece(
             f"{type(space).__name__}'s immersion fails at {trial[0].tolist()}. Mend it, or give "
             "the class a random_point that stays in its domain."
         )
+    if root is not None:
+        immersion = partial(_stretched, immersion, root)
     belongs = membership(space, trial) if space_method(space, "belongs", trial) else None
     known = one_sheet(immersion, space.dim, belongs) if known is None else known
     if len(known) <= space.dim:
@@ -169,6 +211,8 @@ def immersed_piece(
             f"No point of {type(space).__name__} was found near the origin. Give it a random_point."
         )
     piece = Immersed(Image(immersion, known, belongs))
+    if root is not None:
+        piece.measure = OWN_VOLUME
     probes = known * (1 + probe_spread * Random(1).normal(*known.shape))
     if belongs is None or belongs(probes).all():
         return piece

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._calculus import derivative_along, dot, eye
+from geomstats_wanpf._complex import for_user, stored, users_shape
 from geomstats_wanpf._errors import RetractionError
 from geomstats_wanpf._geometry.coordinates import Coordinates
 from geomstats_wanpf._geometry.curved import CurvedMetric
 from geomstats_wanpf._geometry.embedding import Embedding
-from geomstats_wanpf._geometry.pieces.piece import Piece
+from geomstats_wanpf._geometry.pieces.piece import Piece, Same
 
 
 class Charted(Embedding):
@@ -23,18 +24,33 @@ class Charted(Embedding):
     """
 
     def __init__(self, piece: Piece, shape: tuple[int, ...], name: str) -> None:
-        super().__init__(shape, piece.inner.dim)
+        """``shape`` is that in which a point is stored."""
+        super().__init__(users_shape(shape), piece.inner.dim)
+        self._stored_shape = shape
         self.piece = piece
         self.name = name
 
     def __repr__(self) -> str:
         return f"{self.name}(shape={self.shape}, dim={self.dim})"
 
+    @property
+    def _size(self) -> int:
+        return self.piece.size
+
+    def _flatten(self, x: Tensor) -> Tensor:
+        lead = x.shape[: x.ndim - len(self.shape)]
+        if tuple(x.shape[len(lead) :]) != self.shape:
+            raise ValueError(f"Points must be shaped (..., *{self.shape}); got {tuple(x.shape)}.")
+        return stored(x, self._stored_shape).reshape(*lead, self._size)
+
+    def _unflatten(self, x: Tensor) -> Tensor:
+        return for_user(x.reshape(*x.shape[:-1], *self._stored_shape), self._stored_shape)
+
     def retract(self, v: Tensor) -> Tensor:
         y = self.piece.inward(self._flatten(v).double())
         if not (y.isfinite().all() and self.piece.inside(y).all()):
             raise RetractionError(f"Some points lie beyond the boundary of {self.name}.")
-        return self._unflatten(self.piece.outward(y)).to(v.dtype)
+        return self._unflatten(self.piece.outward(y).to(v.real.dtype))
 
     def to_tangent(self, v: Tensor, x: Tensor) -> Tensor:
         vectors, points = torch.broadcast_tensors(v, x)
@@ -43,9 +59,11 @@ class Charted(Embedding):
         piece = self.piece.for_paths()
         y = piece.inward(points)
         along = piece.inner._tangent(piece.push(y, vectors.contiguous()), y)
-        return self._unflatten(piece.pull(y, along)).to(v.dtype)
+        return self._unflatten(piece.pull(y, along).to(v.real.dtype))
 
     def mean_curvature(self, x: Tensor) -> Tensor:
+        if isinstance(self.piece, Same):
+            return self._unflatten(self.piece.inner._curvature(self._flatten(x)))
         columns = [
             self.laplacian(lambda points, i=i: self._flatten(points)[:, i], x)  # type: ignore[misc]
             for i in range(self._size)
@@ -58,6 +76,11 @@ class Charted(Embedding):
         return laplacian_in(
             self.piece.for_paths(), lambda p: f(self._unflatten(p)), self._flatten(x)
         )
+
+
+def piece_of(embedding: Embedding) -> Piece:
+    """Return the piece behind an embedding; that of an embedded manifold is the identity."""
+    return embedding.piece if isinstance(embedding, Charted) else Same(embedding)
 
 
 def laplacian_in(

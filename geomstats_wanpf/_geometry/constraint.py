@@ -4,19 +4,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._ambient import in_plain_modes
 from geomstats_wanpf._calculus import Field, bends_agree, jacobian, norm
+from geomstats_wanpf._complex import ComplexShape, is_complex, users_shape
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._context.calling.call import Call
 from geomstats_wanpf._context.calling.discovery import discover
 from geomstats_wanpf._context.calling.signatures import Signature
 from geomstats_wanpf._errors import UnsupportedSpaceError
-from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.backend import is_complex_array, read_stored
+from geomstats_wanpf._geometry.charted import Charted
 from geomstats_wanpf._geometry.embedding import Embedding
 from geomstats_wanpf._geometry.level_set import LevelSet
+from geomstats_wanpf._geometry.pieces.piece import Same
+from geomstats_wanpf._geometry.sphere import Sphere
+from geomstats_wanpf._geometry.unitary import UnitaryFrames
 from geomstats_wanpf._random import Random
 
 
@@ -80,7 +86,8 @@ def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
         one point. Its rank must be constant on the manifold.
         Torch functions are differentiated by autograd, and others by finite differences.
     point : array-like, shape=[*shape]
-        A point on the manifold, to about three digits.
+        A point on the manifold, to about three digits. If it is complex, so are all points, and the
+        constraint may be too.
 
     Returns
     -------
@@ -94,16 +101,50 @@ def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
     >>> egg.dim
     2
     """
-    start = from_backend(point)
-    if start.ndim == 0 or not start.isfinite().all():
+    shape = tuple(np.shape(point))
+    shape = ComplexShape.of(shape) if is_complex_array(point) else shape
+    start = read_stored(point, shape)
+    if not users_shape(shape) or not start.isfinite().all():
         raise ValueError(f"point must be a finite array; got {point!r}.")
-    shape = tuple(start.shape)
+    surface = _level_set(constraint, start, shape)
+    if not is_complex(shape):
+        return surface
+    return Charted(Same(_closed_form(surface) or surface), shape, "LevelSet")
+
+
+def _closed_form(
+    surface: LevelSet, *, n_trials: int = 64, tolerance: float = 1e-9
+) -> Embedding | None:
+    """The unit sphere, or the unitary frames, if that is what a complex level set is.
+
+    A candidate must have its dimension and its point, and must meet the constraint at trial points.
+    """
+    candidates: list[Embedding] = [Sphere(surface._size)]
+    if len(surface.shape) == 3 and surface.shape[0] >= surface.shape[1] > 1:
+        n, p, _ = surface.shape
+        candidates += [UnitaryFrames(n, p, special) for special in (False, True)[: 1 + (n == p)]]
+    for candidate in (own for own in candidates if own.dim == surface.dim):
+        x = candidate._seeds(n_trials, Random(0))
+        moves = [surface._values(x), candidate._retract(surface._points) - surface._points]
+        if all((move.abs() < tolerance).all() for move in moves):
+            return candidate
+    return None
+
+
+def _level_set(constraint: Callable[[Any], Any], start: Tensor, shape: tuple[int, ...]) -> LevelSet:
     start = start.reshape(1, -1)
 
     check = ConstraintCheck()
     step = difference_step(start)
     nearby = check.points_near(start, check.n_trials, step)
-    plain = Call(constraint, "constraint", Signature(), names=(), result_shape=None)
+    plain = Call(
+        constraint,
+        "constraint",
+        Signature(),
+        names=(),
+        result_shape=None,
+        complex_points=is_complex(shape),
+    )
     no_conditions = start[:, :0]
     call = discover(plain, nearby.reshape(-1, *shape), no_conditions, Budget())
 
@@ -128,5 +169,5 @@ def from_constraint(constraint: Callable[[Any], Any], point: Any) -> Embedding:
             "Give a point where it vanishes."
         )
     surface._points = settled
-    surface._recipe = (from_constraint, (constraint, start.reshape(shape)))
+    surface._recipe = (_level_set, (constraint, start, shape))
     return surface

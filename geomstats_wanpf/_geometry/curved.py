@@ -24,9 +24,10 @@ class CurvedMetric(Metric):
         super().__init__(piece.inner, piece.factors, coordinates)
         self._coordinates = coordinates
         self._base = Metric(piece.inner, piece.factors)
-        self._blocks = [(part, leaf) for part, leaf in piece.leaves() if leaf.curved]
+        self._blocks = [(part, leaf) for part, leaf in piece.innermost() if leaf.curved]
         self.is_plain = False
         self.is_curved = bool(self._blocks)
+        self.has_heat_step = all(leaf.has_heat_step for _, leaf in piece.innermost())
 
     def _roots(self, x: Tensor) -> list[tuple[slice, Tensor]]:
         """Return the coordinates of each curved piece, and a root of its inverse metric at x."""
@@ -46,6 +47,15 @@ class CurvedMetric(Metric):
             column = root @ (root.mT @ column if exponent == 1 else column)
             result = _with_part(result, part, column[..., 0])
         return own.mapped(result, own.inverse)
+
+    def heated(self, x: Tensor, normal: Tensor, variance: Tensor) -> Tensor:
+        y = self._coordinates.unplaced(x)
+        variance = variance * self.inverse_scale.to(x)
+        parts = [
+            leaf.heated(y[:, part], normal[:, part], variance[..., part.start, None])
+            for part, leaf in self._blocks
+        ]
+        return self._coordinates.placed(torch.cat(parts, 1))
 
     def tensor(self, x: Tensor) -> Tensor | None:
         if not self.is_curved or x.shape[-1] > self.max_tensor_size:

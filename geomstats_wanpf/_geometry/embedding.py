@@ -34,6 +34,8 @@ class Embedding(ABC):
 
     #: Log of the volume. Where it is known, `_seeds` must draw the uniform law exactly.
     _log_volume: float | None = None
+    #: Whether paths can get from any point to any other.
+    _is_connected = True
     #: Whether a retraction can fail, so that its mask has to be read.
     _may_fail = False
     #: Whether some derivative of the geometry is a finite difference.

@@ -9,6 +9,7 @@ from torch import Tensor
 from geomstats_wanpf._calculus import Field, bends_agree, eye, jacobian, norm
 from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry.backend import uses_torch
+from geomstats_wanpf._geometry.classes import real_dims, stored_shape
 from geomstats_wanpf._geometry.constraint import ConstraintCheck, autograd_slopes, difference_step
 from geomstats_wanpf._geometry.derived import Derived, ProjectedSet
 from geomstats_wanpf._geometry.level_set import LevelSet
@@ -58,8 +59,8 @@ def _from_submersion(
     if not slopes(points).isfinite().all():
         return None
     guess = space_method(space, "projection", points)
-    surface = LevelSet(space.shape, points, values, slopes, numerical, guess)
-    if surface.dim != space.dim:
+    surface = LevelSet(stored_shape(space), points, values, slopes, numerical, guess)
+    if surface.dim not in real_dims(space):
         return None
     settled, found = surface._settle(points)
     if not found.any():
@@ -90,11 +91,12 @@ def _from_projections(space: Any, points: Tensor) -> Derived | None:
         return x, belongs(x)
 
     surface = ProjectedSet(
-        space.shape, space.dim, points, solve, to_tangent, numerical=not uses_torch()
+        stored_shape(space), space.dim, points, solve, to_tangent, numerical=not uses_torch()
     )
     projector = surface.projector(surface._unflatten(points[0]))
     orthogonal = torch.allclose(projector @ projector.T, projector, atol=1e-8)
-    return surface if orthogonal and round(float(projector.trace())) == space.dim else None
+    surface.dim = round(float(projector.trace()))
+    return surface if orthogonal and surface.dim in real_dims(space) else None
 
 
 def derive(space: Any) -> Derived:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import finite_or_zero
+from geomstats_wanpf._complex import for_user, users_shape
 from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry.coordinates import Coordinates
 from geomstats_wanpf._geometry.embedding import Embedding
@@ -55,7 +56,7 @@ class Geometry:
         self.coordinates = coordinates
         self.dim = embedding.dim
         self.size = embedding._size
-        #: The shape of a user's point, and its number of entries.
+        #: The shape in which a user's point is stored, and its number of real entries.
         self.shape = coordinates.shape if coordinates else embedding.shape
         self.outer_size = math.prod(self.shape)
         piece = coordinates.piece if coordinates else Same(embedding)
@@ -67,6 +68,9 @@ class Geometry:
         self.has_smooth_measure = all(leaf.differentiable for _, leaf in piece.leaves())
         #: Whether only the points that pass `inside` exist.
         self.has_boundary = piece.has_boundary
+        #: Whether several of the user's points stand for one, and whether several inner ones do.
+        self.is_quotient = piece.is_quotient
+        self.has_fibres = piece.has_fibres
         #: Whether paths bounce off that boundary.
         self.reflects = bool(coordinates and coordinates.reflects and piece.has_boundary)
         #: The indices of the coordinates that range over the whole line.
@@ -95,11 +99,17 @@ class Geometry:
 
     def __repr__(self) -> str:
         own = self.coordinates
-        return f"{own.name}(shape={self.shape}, dim={self.dim})" if own else repr(self.embedding)
+        if own is None:
+            return repr(self.embedding)
+        return f"{own.name}(shape={users_shape(self.shape)}, dim={self.dim})"
 
     @cached_property
     def is_bounded(self) -> bool:
         return all(self.survey.is_bounded(leaf) for leaf in self.embedding._factors())
+
+    @property
+    def is_connected(self) -> bool:
+        return all(leaf._is_connected for leaf in self.embedding._factors())
 
     @cached_property
     def has_reference(self) -> bool:
@@ -135,10 +145,14 @@ class Geometry:
         return None if twin.unfolding.has_boundary else twin
 
     def outward(self, x: Tensor) -> Tensor:
-        """The points (..., *shape) that users see."""
+        """The user's points (..., *shape), as they are stored."""
         if self.coordinates:
             x = self.coordinates.piece.outward(self.coordinates.unplaced(x))
         return x.reshape(*x.shape[:-1], *self.shape)
+
+    def users_points(self, x: Tensor) -> Tensor:
+        """The points that users see, which may be complex."""
+        return for_user(self.outward(x), self.shape)
 
     def inward(self, points: Tensor) -> Tensor:
         """Invert `outward`, for flat points (..., outer_size) that pass `holds`."""
@@ -152,6 +166,20 @@ class Geometry:
     def pull(self, x: Tensor, v: Tensor) -> Tensor:
         """Invert `push`, for tangent vectors."""
         return self.coordinates.pull(x, v) if self.coordinates else v
+
+    def aligned(self, x: Tensor, base: Tensor) -> Tensor:
+        """The point nearest to ``base``, of the fibre through x."""
+        own = self.coordinates
+        if not (own and self.has_fibres):
+            return x
+        return own.placed(own.piece.aligned(own.unplaced(x), own.unplaced(base).expand_as(x)))
+
+    def scattered(self, x: Tensor, random: Random) -> Tensor:
+        """A uniform point of the fibre through each of the points (n, N)."""
+        own = self.coordinates
+        if not (own and self.has_fibres):
+            return x
+        return self.aligned(x, own.placed(self.embedding._seeds(len(x), random)))
 
     def margins(self, x: Tensor) -> Tensor:
         """For each known face of the boundary, a function (n, F) that is positive inside."""

@@ -1,5 +1,6 @@
 """The methods of a Geomstats space, as functions of rows of torch tensors."""
 
+import math
 import threading
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import Field, finite_or_zero
+from geomstats_wanpf._complex import as_pairs, for_user, is_complex
 from geomstats_wanpf._context.calling.dialects import as_tensor
-from geomstats_wanpf._geometry.backend import from_backend, uses_torch
+from geomstats_wanpf._geometry.backend import read_stored, uses_torch
+from geomstats_wanpf._geometry.classes import stored_shape
 from geomstats_wanpf._random import Random
 
 _GLOBAL_STREAMS = threading.Lock()
@@ -26,14 +29,18 @@ def random_points(space: Any, n: int = 64) -> Tensor:
         try:
             np.random.seed(0)
             torch.default_generator.manual_seed(0)
-            return from_backend(space.random_point(n)).reshape(-1, int(np.prod(space.shape)))
+            shape = stored_shape(space)
+            return read_stored(space.random_point(n), shape).reshape(-1, math.prod(shape))
         finally:
             np.random.set_state(state)
 
 
 @dataclass(frozen=True)
 class Method:
-    """Maps rows (B, N), one tensor for each argument, to rows."""
+    """Maps rows (B, N), one tensor for each argument, to rows.
+
+    On a complex space they hold pairs of parts. Of an inner product, the real part is the metric.
+    """
 
     #: The number of points on which a method is tried.
     n_trials: ClassVar[int] = 7
@@ -46,9 +53,13 @@ class Method:
     options: dict[str, Any] = field(default_factory=dict)
 
     def _call(self, arguments: Any) -> Tensor:
-        arrays = [a.cpu() if uses_torch() else a.detach().cpu().numpy() for a in arguments]
+        arrays = [for_user(argument, self.shape).cpu() for argument in arguments]
+        arrays = [array if uses_torch() else array.detach().numpy() for array in arrays]
         with np.errstate(all="ignore"):
-            return as_tensor(getattr(self.owner, self.name)(*arrays, **self.options), arguments[0])
+            found = as_tensor(getattr(self.owner, self.name)(*arrays, **self.options), arguments[0])
+        if self.name == "inner_product":
+            return found.real
+        return as_pairs(found) if is_complex(self.shape) and found.dtype != torch.bool else found
 
     def __call__(self, *rows: Tensor) -> Tensor:
         shaped = [row.reshape(-1, *self.shape) for row in rows]
@@ -76,7 +87,7 @@ def space_method(space: Any, name: str, points: Tensor, n_arguments: int = 1) ->
     """A method whose last argument is a point, or None if it does not run."""
     x = points[torch.arange(Method.n_trials) % len(points)]
     vectors = [Random(0).normal(*x.shape)] * (n_arguments - 1)
-    return Method(space, name, tuple(space.shape)).tried(*vectors, x)
+    return Method(space, name, stored_shape(space)).tried(*vectors, x)
 
 
 @dataclass(frozen=True)

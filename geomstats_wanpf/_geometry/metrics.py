@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,60 +10,11 @@ from geomstats_wanpf._geometry.coordinates import Coordinates
 from geomstats_wanpf._geometry.embedding import Embedding
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.pieces.piece import FactorMetric
-from geomstats_wanpf._geometry.refusals import factor_spaces
 from geomstats_wanpf._geometry.stiefel import Rotations, Stiefel
-
-# The ratio of each metric to the Frobenius one, and whether it halves the skew directions.
-_KNOWN = {
-    "HypersphereMetric": (1.0, False),
-    "PreShapeMetric": (1.0, False),
-    "GrassmannianCanonicalMetric": (1.0, False),
-    "BiInvariantMetric": (0.5, False),
-    "StiefelCanonicalMetric": (1.0, True),
-    "EuclideanMetric": (1.0, False),
-    "CanonicalEuclideanMetric": (1.0, False),
-    "MatricesMetric": (1.0, False),
-}
-_BY_FACTOR = ("NFoldMetric", "ProductRiemannianMetric")
-
-
-def factor_scales(space: Any, metric: Any) -> list[float] | None:
-    """What each factor's metric is multiplied by, or None if the metric is no such sum."""
-    factors = factor_spaces(space)
-    kind = type(metric)
-    parents = [parent for parent in kind.__mro__ if parent.__name__ in _BY_FACTOR]
-    if (
-        factors is None
-        or not parents
-        or kind.inner_product is not vars(parents[0])["inner_product"]
-    ):
-        return None
-    scales = getattr(metric, "scales", None)
-    return [1.0] * len(factors) if scales is None else [float(scale) for scale in scales]
-
-
-def read_metric(space: Any, metric: Any = None) -> list[FactorMetric] | None:
-    """The metric of an embedded space, factor by factor, if it is known to be so simple."""
-    if isinstance(space, Embedding):
-        return space._metric_factors
-    metric = getattr(space, "metric", None) if metric is None else metric
-    name = type(metric).__name__
-    factors = factor_spaces(space)
-    scales = None if factors is None else factor_scales(space, metric)
-    parts: list[tuple[float, list[FactorMetric] | None]] = [(1.0, None)]
-    if name == "ScalarProductMetric":
-        parts = [(float(metric.scale), read_metric(space, metric.underlying_metric))]
-    elif factors is not None and scales is not None:
-        parts = [(scale, read_metric(f)) for scale, f in zip(scales, factors, strict=True)]
-    elif factors is None and name in _KNOWN and type(metric).__module__.startswith("geomstats."):
-        return [_KNOWN[name]]
-    if any(inner is None for _, inner in parts):
-        return None
-    return [(scale * s, canonical) for scale, inner in parts for s, canonical in inner or ()]
 
 
 def equipped(embedding: Embedding, factors: list[FactorMetric]) -> Embedding:
-    """Make `read_metric` find these factors on an embedding."""
+    """Make `own_piece` find these factors on an embedding."""
     embedding._metric_factors = factors
     return embedding
 
@@ -87,6 +37,8 @@ class Metric:
 
     #: Whether it changes from place to place in any other way.
     is_curved = False
+    #: Whether `heated` gives a step of its Brownian motion.
+    has_heat_step = False
 
     def __init__(
         self,
@@ -131,6 +83,10 @@ class Metric:
             margins = (block.columns.start, x.shape[-1] - block.columns.stop)
             v = v + (math.pow(2, exponent) - 1) * torch.nn.functional.pad(skew.flatten(-2), margins)
         return v * self.inverse_scale.to(v) ** exponent
+
+    def heated(self, x: Tensor, normal: Tensor, variance: Tensor) -> Tensor:
+        """Move points (n, N) by standard ``normal`` numbers, for a variance that broadcasts."""
+        raise NotImplementedError
 
     def tensor(self, x: Tensor) -> Tensor | None:
         """The tensor (..., N, N) itself, where keeping it is cheaper than calls of `norms`."""

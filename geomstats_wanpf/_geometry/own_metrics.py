@@ -1,91 +1,197 @@
-"""The pieces of a space under the metric that it is equipped with."""
+"""The piece of a space under the metric that it is equipped with.
+
+Each closed form is only a candidate. It is used if the metric's own ``inner_product`` is a constant
+multiple of it at trial points, and otherwise everything is derived from that inner product.
+"""
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._geometry.adapters import adapt, factor_spaces, name_of, piece_of
+from geomstats_wanpf._calculus import dot, eye
+from geomstats_wanpf._geometry import catalogue
+from geomstats_wanpf._geometry.adapters import DEFAULT_ROUTE, Route, name_of, product_piece
+from geomstats_wanpf._geometry.charted import piece_of
+from geomstats_wanpf._geometry.classes import (
+    factor_spaces,
+    geomstats_names,
+    is_stock,
+    stored_shape,
+    unscaled,
+)
 from geomstats_wanpf._geometry.coordinates import Coordinates
+from geomstats_wanpf._geometry.curved import CurvedMetric
+from geomstats_wanpf._geometry.embedding import Embedding
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._geometry.methods import Method
-from geomstats_wanpf._geometry.metrics import factor_scales, read_metric
-from geomstats_wanpf._geometry.pieces.convex import Covariances
-from geomstats_wanpf._geometry.pieces.joined import joined
-from geomstats_wanpf._geometry.pieces.piece import Piece, Same
+from geomstats_wanpf._geometry.pieces.affine import Affine
+from geomstats_wanpf._geometry.pieces.angles import Angle, PlaneRotation, Spherical
+from geomstats_wanpf._geometry.pieces.piece import EMBEDDED_VOLUME, OWN_VOLUME, Piece, Same
 from geomstats_wanpf._geometry.pieces.remetrised import Remetrised
+from geomstats_wanpf._geometry.pieces.slices import KleinSquare
+from geomstats_wanpf._geometry.quotients import quotient_piece, total_space
+from geomstats_wanpf._geometry.verification import Narrowed, trial_points
 from geomstats_wanpf._random import Random
 
-#: For these, the default is already the space's metric, times this.
-_MULTIPLES = {
-    ("HyperboloidMetric", "Hyperboloid"): 1.0,
-    ("PoincareBallMetric", "Ball"): 1.0,
-    ("PoincareHalfSpaceMetric", "HalfSpace"): 1.0,
-    ("HypersphereMetric", "Angle"): 1.0,
-    ("HypersphereMetric", "Spherical"): 1.0,
-    ("BiInvariantMetric", "RotationVector"): 0.5,
-    ("_InvariantMetricVector", "PlaneRotation"): 0.5,
-}
 
-
-def own_piece(space: Any, metric: Any = None, closed_form: bool = True) -> Piece:
+def own_piece(space: Any, metric: Any = None, route: Route = DEFAULT_ROUTE) -> Piece:
     """Return the piece of a space under ``metric``, which by default is the space's own."""
     metric = getattr(space, "metric", None) if metric is None else metric
-    name = type(metric).__name__ if type(metric).__module__.startswith("geomstats.") else ""
-    piece = piece_of(adapt(space))
-    if isinstance(piece, Same):
-        known = read_metric(space, metric)
-        if known is not None:
-            piece.factors = known
-            return piece
-    if name == "ScalarProductMetric":
-        return own_piece(space, metric.underlying_metric, closed_form).scaled(float(metric.scale))
-    scales = factor_scales(space, metric)
-    if scales is not None:
-        factors = factor_spaces(space) or []
-        pairs = [(id(factor), scale) for factor, scale in zip(factors, scales, strict=True)]
-        spaces = {id(factor): factor for factor in factors}
-        pieces = {
-            (key, scale): own_piece(spaces[key], closed_form=closed_form).scaled(scale)
-            for key, scale in set(pairs)
-        }
-        return joined([pieces[pair] for pair in pairs])
-    if closed_form and (name, type(piece).__name__) in _MULTIPLES:
-        return piece.scaled(_MULTIPLES[name, type(piece).__name__])
-    if closed_form and name == "SPDAffineMetric" and isinstance(piece, Covariances):
-        return Covariances(piece.n, invariant=True)
-    if name == "PullbackMetric" and _is_euclidean(space.embedding_space):
+    underlying, scale = unscaled(metric)
+    if underlying is not metric:
+        return own_piece(space, underlying, route).scaled(scale)
+    if isinstance(space, Embedding) and space._metric_factors is not None:
+        piece = Same(space)
+        piece.factors = space._metric_factors
         return piece
-    return _from_inner_product(space, metric, piece)
+    total = None if route.as_in_version_2 else total_space(space)
+    if total is not None:
+        return quotient_piece(total, own_piece(total, route=route))
+    piece = piece_of(route.embedding(space))
+    if isinstance(piece, Narrowed):
+        return piece.around(own_piece(piece.twin, metric, route))
+    known = _by_construction(space, metric, piece, route)
+    if known is not None and _is_trusted(metric):
+        return known
+    inner_product = _inner_product(space, metric, piece)
+    for candidate in _candidates(piece, known) if route.closed_metrics else ():
+        ratio = _constant_ratio(inner_product, candidate, is_stock(metric))
+        if ratio is not None:
+            return _multiple(candidate, ratio, is_default=_is_default(space, metric))
+    return _from_inner_product(space, metric, piece, inner_product)
 
 
-def _is_euclidean(space: Any) -> bool:
-    name = type(getattr(space, "metric", None)).__name__
-    return name in ("NoneType", "CanonicalEuclideanMetric", "EuclideanMetric", "MatricesMetric")
+def _is_default(space: Any, metric: Any) -> bool:
+    return hasattr(space, "default_metric") and type(metric) is space.default_metric()
 
 
-def _from_inner_product(space: Any, metric: Any, piece: Piece, *, n_trials: int = 16) -> Piece:
-    """Give a piece the metric's ``inner_product``, after checking it at ``n_trials`` points."""
-    coordinates = Coordinates(piece, tuple(space.shape), name="", reflects=False)
-    y = coordinates.unplaced(Geometry(piece.inner, coordinates).seeds(n_trials, Random(0)))
+def _is_trusted(metric: Any) -> bool:
+    """Whether it is just what Geomstats constructs. Its inner product then need not even run."""
+    owner = next(kind for kind in type(metric).__mro__ if "inner_product" in vars(kind))
+    is_rewritten = "NFoldMetric" in geomstats_names(metric) and owner.__name__ != "NFoldMetric"
+    return is_stock(metric) and not is_rewritten
+
+
+def _by_construction(space: Any, metric: Any, piece: Piece, route: Route) -> Piece | None:
+    """The piece of a metric that is built from others: those of factors, or of an embedding."""
+    names = geomstats_names(metric)
+    factors = factor_spaces(space)
+    if factors is not None and "NFoldMetric" in names:
+        base = own_piece(factors[0], route=route)
+        scales = [1.0] * len(factors) if metric.scales is None else list(map(float, metric.scales))
+        pieces = {scale: base.scaled(scale) for scale in set(scales)}
+        return product_piece(space, [pieces[scale] for scale in scales])
+    if factors is not None and "ProductRiemannianMetric" in names:
+        # It keeps the metrics that the factors had when it was made.
+        metrics = [own.metric for own in factors] if route.as_in_version_2 else metric.factors
+        keys = [(id(factor), id(own)) for factor, own in zip(factors, metrics, strict=True)]
+        pairs = dict(zip(keys, zip(factors, metrics, strict=True), strict=True))
+        by_key = {key: own_piece(*pair, route) for key, pair in pairs.items()}
+        return product_piece(space, [by_key[key] for key in keys])
+    if "PullbackMetric" in names and route.closed_metrics:
+        root = _constant_root(space.embedding_space)
+        if root is not None:
+            is_plain = route.as_in_version_2 or torch.equal(root, eye(len(root), root))
+            return piece if is_plain else catalogue.immersed_piece(space, root)
+    # In these coordinates, Geomstats' inner products do not run.
+    if "HypersphereMetric" in names and isinstance(piece, Angle | Spherical):
+        return piece
+    if "_InvariantMetricVector" in names and isinstance(piece, PlaneRotation):
+        return piece.scaled(1 / 2)
+    return None
+
+
+def _constant_root(space: Any, *, n_trials: int = 64) -> Tensor | None:
+    """L such that the metric of a vector space is L L' everywhere, or None if it has no such."""
+    size = math.prod(space.shape)
+    axes = torch.eye(size, dtype=torch.float64)
+    if getattr(space, "metric", None) is None:
+        return axes
+    points = trial_points(Affine(size), n_trials)
+    inner_product = Method(space.metric, "inner_product", tuple(space.shape)).tried(*[points] * 3)
+    if inner_product is None:
+        return None
+    grams = Remetrised(Affine(size), inner_product).gram(points)[0]
+    root, failed = torch.linalg.cholesky_ex(grams[0])
+    return None if failed or not grams.allclose(grams[0], rtol=1e-9, atol=1e-14) else root
+
+
+def _candidates(piece: Piece, known: Piece | None) -> Iterator[Piece]:
+    if known is not None:
+        yield known
+    # Otherwise the measure is not the volume of the piece's own metric.
+    if piece.curved or isinstance(piece, KleinSquare) or not piece.weighted:
+        yield piece
+    yield from piece.other_metrics()
+
+
+def _inner_product(space: Any, metric: Any, piece: Piece) -> Method:
+    y = trial_points(piece, 4 * Method.n_trials)[-Method.n_trials :]
     tangents = piece.pull(y, piece.inner._tangent(Random(1).normal(*y.shape), y))
-    method = Method(metric, "inner_product", tuple(space.shape))
-    product = method.tried(tangents, tangents, piece.outward(y))
-    title = name_of(space)
-    if product is None:
+    method = Method(metric, "inner_product", stored_shape(space))
+    found = method.tried(tangents, tangents, piece.outward(y))
+    if found is None:
         has = "no metric" if metric is None else f"the metric {type(metric).__name__}"
         raise ValueError(
-            f"metric='space' needs a metric whose inner_product runs, but {title} has {has}. "
-            "Use metric='embedding', and write any other metric as a diffusion tensor."
+            f"metric='space' needs a metric whose inner_product runs, but {name_of(space)} has "
+            f"{has}. Use metric='embedding', and write any other metric as a diffusion tensor."
         )
-    curved = Remetrised(piece, product)
+    return found
+
+
+def _constant_ratio(
+    inner_product: Method, candidate: Piece, is_plain: bool, *, tolerance: float = 1e-7
+) -> float | None:
+    """The ratio of the metric to the candidate's, if it is one number at all the trial vectors.
+
+    A metric of a user's own may differ in a small region, so it gets many more trials.
+    """
+    piece = candidate.for_paths()
+    n = 16 if is_plain else max(16, min(2048, 2**16 // piece.size))
+    y = trial_points(piece, n, reaches=1.0)
+    # In this placement, the coordinates are those of the piece.
+    coordinates = Coordinates(piece, (piece.size,), name="", reflects=True)
+    coordinates.place(0 * coordinates.centre, eye(len(coordinates.free), y))
+    noise = piece.inner._tangent(Random(1).normal(*y.shape), y)
+    vectors = piece.pull(y, CurvedMetric(coordinates).power(noise, y, exponent=0.5))
+    ratios = inner_product(vectors, vectors, piece.outward(y)) / dot(noise, noise)
+    ratio = float(ratios.median())
+    is_constant = ratio > 0 and ((ratios - ratio).abs() < tolerance * ratio).all()
+    return float(f"{ratio:.10g}") if is_constant else None
+
+
+def _multiple(piece: Piece, ratio: float, *, is_default: bool) -> Piece:
+    """The piece with its metric multiplied, and with the measure that then goes with it.
+
+    That is the metric's volume, unless it is the default metric of a compact embedded space.
+    """
+    if isinstance(piece, Same) and (is_default or ratio == 1):
+        return piece.scaled(ratio)
+    own = copy.copy(piece)
+    is_by_entries = piece.is_linear and piece.log_constant != 0
+    if is_by_entries:
+        own.log_constant = 0.0
+    if is_by_entries or isinstance(piece, Same):
+        own.measure = OWN_VOLUME
+    return own.scaled(ratio)
+
+
+def _from_inner_product(
+    space: Any, metric: Any, piece: Piece, inner_product: Method, *, n_trials: int = 16
+) -> Piece:
+    """Give a piece the metric's ``inner_product``, after checking it at ``n_trials`` points."""
+    coordinates = Coordinates(piece, (piece.size,), name="", reflects=False)
+    y = coordinates.unplaced(Geometry(piece.inner, coordinates).seeds(n_trials, Random(0)))
+    curved = Remetrised(piece, inner_product)
     gram, projector = curved.gram(y)
     if not (gram.isfinite().all() and torch.linalg.eigvalsh(gram).min() > 0):
         raise ValueError(
-            f"The metric {type(metric).__name__} of {title} is not positive definite, so it "
-            "defines no diffusion. Use metric='embedding'."
+            f"The metric {type(metric).__name__} of {name_of(space)} is not positive definite, so "
+            "it defines no diffusion. Use metric='embedding'."
         )
     scales = None if piece.weighted else _constant_scales(piece, gram, projector)
     if scales is None or len(list(piece.leaves())) > 1:
@@ -94,7 +200,8 @@ def _from_inner_product(space: Any, metric: Any, piece: Piece, *, n_trials: int 
     plain.factors = [(scale, False) for scale in scales]
     leaves = zip(piece.inner._factors(), scales, strict=True)
     plain.log_constant = sum(leaf.dim / 2 * math.log(s) for leaf, s in leaves)
-    return plain
+    plain.measure = OWN_VOLUME
+    return plain if _constant_ratio(inner_product, plain, is_stock(metric)) else curved
 
 
 def _constant_scales(
@@ -111,3 +218,8 @@ def _constant_scales(
     sizes = torch.tensor([leaf._size for leaf in leaves])
     expected = (gram.new_tensor(scales).repeat_interleave(sizes) - 1) * projector
     return scales if (excess - expected).abs().max() < tolerance * max(1, *scales) else None
+
+
+def keeps_embedding(piece: Piece) -> bool:
+    """Whether it is an embedded manifold with its own volume, and at most scales on its metric."""
+    return all(type(leaf) is Same and leaf.measure == EMBEDDED_VOLUME for _, leaf in piece.leaves())

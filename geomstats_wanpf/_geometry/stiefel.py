@@ -58,6 +58,7 @@ class Stiefel(Embedding):
     def __init__(self, n: int, p: int) -> None:
         super().__init__((n, p), n * p - p * (p + 1) // 2)
         self._log_volume = log_frames_volume(n, p)
+        self._is_connected = p < n
 
     def retract(self, v: Tensor) -> Tensor:
         return torch.stack(_gram_schmidt(v, self.shape[1]), -1)
@@ -119,6 +120,7 @@ class Rotations(Stiefel):
     def __init__(self, n: int) -> None:
         super().__init__(n, n)
         self._log_volume = log_frames_volume(n, n) - math.log(2)
+        self._is_connected = True
         self._keeps_columns = n == 3
 
     def retract(self, v: Tensor) -> Tensor:

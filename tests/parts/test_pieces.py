@@ -19,6 +19,7 @@ from geomstats.information_geometry.categorical import CategoricalDistributions
 
 from benchmarks.open_problems import ImmersedRing
 from geomstats_wanpf import adapt
+from geomstats_wanpf._geometry.adapters import Route
 from geomstats_wanpf._geometry.charted import laplacian_in
 from geomstats_wanpf._geometry.own_metrics import own_piece
 from geomstats_wanpf._random import Random
@@ -83,7 +84,9 @@ def test_flat_volumes_match_the_general_route(name):
 @pytest.mark.parametrize("name", ["SPD", "hyperboloid", "ball", "half-space"])
 def test_curved_metrics_match_the_general_route(name):
     space = SPACES[name]()
-    known, general = (own_piece(space, None, closed_form) for closed_form in (True, False))
+    known, general = (
+        own_piece(space, None, Route(closed_metrics=closed_form)) for closed_form in (True, False)
+    )
     x = known.outward(inner_points(known))
     assert type(general).__name__ == "Remetrised" != type(known).__name__
     for piece in (known, known.for_paths()):

@@ -13,12 +13,15 @@ import safetensors.torch
 from torch import Tensor
 
 from geomstats_wanpf._checks import require_memory
+from geomstats_wanpf._complex import as_complex, as_pairs
 from geomstats_wanpf._errors import FileFormatError
 
 #: What the metadata of a file calls its format.
 FORMAT = "geomstats_wanpf"
 #: The version of the format that is written. Every earlier one is read too.
 VERSION = 3
+#: safetensors has no complex type of double precision. A name that ends so holds pairs of parts.
+COMPLEX = ":complex"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
 def write(path: str | os.PathLike[str], header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Write a file of the present version."""
     target = require_writable(path)
+    tensors = dict(
+        (name + COMPLEX, as_pairs(tensor)) if tensor.is_complex() else (name, tensor)
+        for name, tensor in tensors.items()
+    )
     # safetensors refuses tensors that share their memory, so each is copied.
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(header)
@@ -89,6 +96,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
         ) from None
     if not is_whole:
         raise FileFormatError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
+    for name in [name for name in tensors if name.endswith(COMPLEX)]:
+        tensors[name.removesuffix(COMPLEX)] = as_complex(tensors.pop(name))
     return Contents(version, json.loads(metadata["header"]), tensors)
 
 

@@ -11,6 +11,7 @@ from geomstats_wanpf._api.passage_state import PassageState
 from geomstats_wanpf._api.state import DensityState, State
 from geomstats_wanpf._api.storage import container, migration
 from geomstats_wanpf._api.storage.space_reading import SpaceReader
+from geomstats_wanpf._complex import ComplexShape, for_user
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._data.density.fitting import DensityReport
 from geomstats_wanpf._equation.conditions import Box
@@ -180,7 +181,7 @@ class _Reader:
         saved = self._header["initial"]
         if saved["kind"] == "points":
             own = self._section("initial")
-            points = own["points"].reshape(-1, *geometry.shape)
+            points = for_user(own["points"].reshape(-1, *geometry.shape), geometry.shape)
             return (points, own["weights"]) if "weights" in own else points
         if saved["kind"] == "sampler":
             return FlowDraw(restore_flow(saved["generator"], "initial", self._tensors, geometry))
@@ -206,7 +207,10 @@ class _Reader:
         saved = self._header.get("means")
         if saved is None:
             return None
-        shapes = {name: tuple(shape) for name, shape in saved["shapes"]}
+        shapes = {
+            name: (ComplexShape if name in saved.get("complex", ()) else tuple)(shape)
+            for name, shape in saved["shapes"]
+        }
         table = self._section("means")["table"]
         spline = Spline.restored(saved)
         landmark_tensors = self._section("landmarks")

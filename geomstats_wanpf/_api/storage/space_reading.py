@@ -1,19 +1,22 @@
 """The space of a saved sampler: built again from the file, or given by the user and checked."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from geomstats_wanpf._api.recognition import are_same_values
+from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._api.storage.recipes import from_recipe, marks
 from geomstats_wanpf._api.storage.spaces import described_size, geomstats_space
 from geomstats_wanpf._calculus import norm
 from geomstats_wanpf._errors import FileFormatError
 from geomstats_wanpf._flows.flow import section
-from geomstats_wanpf._geometry.adapters import adapt, rebuild
+from geomstats_wanpf._geometry.adapters import DEFAULT_ROUTE, Route, rebuild
+from geomstats_wanpf._geometry.charted import Charted
 from geomstats_wanpf._geometry.geometry import MAX_SPHERE_SIZE, Geometry
-from geomstats_wanpf._geometry.metrics import Metric, equipped, read_metric
+from geomstats_wanpf._geometry.metrics import Metric, equipped
 from geomstats_wanpf._geometry.reading import metric_for
 
 _OWN_SPACE = (
@@ -36,11 +39,18 @@ class SpaceReader:
     max_distance: float = 1e-7
     #: The coordinates of a saved point that an error shows.
     n_shown: int = 6
+    #: The ways in which a release may have read a space. The first that fits the file is taken.
+    routes: tuple[Route, ...] = (
+        DEFAULT_ROUTE,
+        Route(as_in_version_2=True),
+        Route(as_in_version_2=True, closed_metrics=False),
+    )
 
     def __init__(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         self._saved_space = header["space"]
         self._saved_metric = header["metric"]
         self._tensors = tensors
+        self._is_metric_verified = not header.get("unverified_metric")
 
     def read(self, given: Any) -> tuple[Any, Metric]:
         """Return the argument ``space`` and its metric. ``given`` is the user's space, or None."""
@@ -73,7 +83,9 @@ class SpaceReader:
         """Prefer Geomstats' own space, if there is one and its default metric is the fitted one."""
         embedding = rebuild(description)
         space = geomstats_space(description)
-        if space is None or (self._has_metric_of_space and read_metric(space) != factors):
+        if space is None or (
+            self._has_metric_of_space and not _has_factors(space, factors, DEFAULT_ROUTE)
+        ):
             space = equipped(embedding, factors)
         return space, Metric(embedding, factors)
 
@@ -81,19 +93,25 @@ class SpaceReader:
         self, space: Any, description: dict[str, Any] | None, factors: list[Any]
     ) -> Metric:
         """Refuse an embedded space that is not the fitted one, or else return its metric."""
-        embedding = adapt(space)
-        geometry = Geometry(embedding)
+        for route in self.routes[:2]:
+            embedding = route.embedding(space)
+            geometry = Geometry(embedding)
+            if not isinstance(embedding, Charted) and (description or not geometry.description):
+                break
         self._check_manifold(geometry)
-        if self._has_metric_of_space and not _are_same_factors(read_metric(space), factors):
-            raise ValueError(
+        if self._has_metric_of_space and not _has_factors(space, factors, route):
+            message = (
                 "space has another metric than the one that was fitted, whose factors have the "
-                f"scales {[scale for scale, _ in factors]}. Equip it with that one."
+                f"scales {[scale for scale, _ in factors]}."
             )
+            if self._is_metric_verified:
+                raise ValueError(f"{message} Equip it with that one.")
+            warn_user(f"{message} The file's is used. For that of space, fit a new sampler.")
         # The flow was trained through one retraction, and is right only with that one.
         if description is not None:
             embedding = rebuild(description)
         elif geometry.description is not None:
-            embedding = adapt(space, closed_form=False)
+            embedding = replace(route, closed_form=False).embedding(space)
         return Metric(embedding, factors)
 
     def _check_manifold(self, geometry: Geometry) -> None:
@@ -114,9 +132,10 @@ class SpaceReader:
         if given is None and saved["recipe"] is None:
             raise ValueError(_OWN_SPACE)
         space = from_recipe(saved["recipe"]) if given is None else given
-        metric = metric_for(space, self._has_metric_of_space, saved["for_paths"])
-        if self._restore_placement(metric.geometry) and self._has_saved_marks(metric.geometry):
-            return space, metric
+        for route in self.routes:
+            metric = metric_for(space, self._has_metric_of_space, saved["for_paths"], route)
+            if self._restore_placement(metric.geometry) and self._has_saved_marks(metric.geometry):
+                return space, metric
         if given is None:
             # A recipe builds the default metric, so the fit had another.
             raise ValueError(_OWN_SPACE)
@@ -150,5 +169,7 @@ class SpaceReader:
         )
 
 
-def _are_same_factors(found: Any, saved: Any) -> bool:
-    return found is not None and len(found) == len(saved) and np.allclose(found, saved, atol=0)
+def _has_factors(space: Any, saved: list[Any], route: Route) -> bool:
+    found = metric_for(space, own=True, for_paths=True, route=route)
+    is_alike = found.geometry.coordinates is None and len(found.factors) == len(saved)
+    return is_alike and np.allclose(found.factors, saved, atol=0)

@@ -18,12 +18,13 @@ from geomstats_wanpf._api.passage_state import PassageState
 from geomstats_wanpf._api.state import BaseState, DensityState, State
 from geomstats_wanpf._api.storage import container
 from geomstats_wanpf._api.storage.recipes import marks, recipe_of
+from geomstats_wanpf._complex import ComplexShape, for_user, is_complex
 from geomstats_wanpf._context.settings import Training
 from geomstats_wanpf._equation.building import CONSTANT_NAMES, FUNCTION_NAMES
 from geomstats_wanpf._equation.mean_field import Means
 from geomstats_wanpf._equation.noise.sigma import strengths_in
 from geomstats_wanpf._flows.registry import save_flow
-from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.backend import is_complex_array, read_stored
 
 
 def write_state(state: State, path: str | os.PathLike[str]) -> None:
@@ -139,10 +140,16 @@ def _constants(state: BaseState) -> dict[str, Tensor]:
     """The arguments that could have been functions, but are constant arrays."""
     given = {name: state.arguments[name] for name in CONSTANT_NAMES}
     return {
-        name: from_backend(value)
+        name: _as_given(value)
         for name, value in given.items()
         if value is not None and not callable(value)
     }
+
+
+def _as_given(array: Any) -> Tensor:
+    """A user's array, in double precision. It stays complex if it is."""
+    shape = ComplexShape() if is_complex_array(array) else ()
+    return for_user(read_stored(array, shape), shape)
 
 
 def _numbers_in(sigma: Any) -> float | list[float]:
@@ -157,9 +164,9 @@ def _tensors_without_entries(state: State) -> dict[str, Tensor]:
     if state.normalizer is not None:
         _add_section(tensors, "normalizer", state.normalizer.saved())
     for name, value in (state.arguments.get("guess") or {}).items():
-        tensors[f"guess/{name}"] = from_backend(value)
+        tensors[f"guess/{name}"] = _as_given(value)
     if state.arguments.get("start") is not None:
-        tensors["start/points"] = from_backend(state.arguments["start"])
+        tensors["start/points"] = _as_given(state.arguments["start"])
     return tensors
 
 
@@ -215,4 +222,5 @@ def _means(means: Means | None, tensors: dict[str, Tensor]) -> dict[str, Any] | 
     tensors["means/table"] = means.table
     if means.landmarks is not None:
         _add_section(tensors, "landmarks", vars(means.landmarks))
-    return {"shapes": list(means.shapes.items()), **means.spline.settings}
+    complex_names = [name for name, shape in means.shapes.items() if is_complex(shape)]
+    return {"shapes": list(means.shapes.items()), "complex": complex_names, **means.spline.settings}

@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import by_row, for_rows
-from geomstats_wanpf._context.calling.dialects import DIALECTS, as_tensor
+from geomstats_wanpf._complex import as_complex, as_pairs, for_user
+from geomstats_wanpf._context.calling.dialects import DIALECTS, as_tensor, in_double
 from geomstats_wanpf._context.calling.signatures import TIME, Signature
 
 
@@ -21,6 +22,10 @@ class WrongShape(ValueError):
     def __init__(self, message: str, result: Tensor | None = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class ComplexResult(TypeError):
+    """A function that should be real has returned complex numbers."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,12 @@ class Call:
     clock: float = 0.0
     #: The shapes of the conditions that are arrays.
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    #: Whether the last axis of the points, and of the result, holds the parts of complex numbers.
+    complex_points: bool = False
+    complex_result: bool = False
+
+    #: A real function of complex points may have an imaginary part of this share of its size.
+    rounding: ClassVar[float] = 1e-5
 
     @cached_property
     def columns(self) -> list[int]:
@@ -66,17 +77,33 @@ class Call:
         given = []
         for part, shape in zip(parts, shapes, strict=True):
             shaped = part.movedim(0, -1).reshape((*values.shape[1:], *shape))
-            given.append(convert(shaped.clone(memory_format=torch.contiguous_format)))
+            shaped = shaped.clone(memory_format=torch.contiguous_format)
+            given.append(convert(for_user(shaped, shape)))
         n_placed = len(signature.positional)
         leading = given[:n_placed]
         if self.takes_points:
-            leading.insert(1 if signature.time_first else 0, convert(by_row(x)))
+            points = as_complex(by_row(x)) if self.complex_points else by_row(x)
+            leading.insert(1 if signature.time_first else 0, convert(points))
         keywords = zip(signature.keywords, given[n_placed:], strict=True)
         result = self.function(*leading, **dict(keywords))
         try:
-            return as_tensor(result, x).double()
+            return in_double(as_tensor(result, x))
         except TypeError as error:
             raise TypeError(f"{self.role} returned something unusable. {error}") from None
+
+    def _real(self, result: Tensor) -> Tensor:
+        """A result's pairs of parts; or its real part, if that is all that it should have."""
+        if self.complex_result:
+            return as_pairs(result)
+        if not result.is_complex():
+            return result
+        may_be_real = self.complex_points and self.result_shape is not None
+        if not may_be_real or (result.imag.abs() > self.rounding * (1 + result.real.abs())).any():
+            raise ComplexResult(
+                f"{self.role} must return real numbers, not complex ones. A squared modulus is "
+                "abs(z) ** 2, and a Hermitian product needs conj()."
+            )
+        return result.real
 
     def _shaped(self, result: Tensor, x: Tensor) -> Tensor:
         """Return the result as (B, *result_shape), or raise `WrongShape`."""
@@ -89,9 +116,11 @@ class Call:
         if shape == ():
             allowed.append((n, 1))
         if result.shape not in allowed:
+            shape, found = (own[: len(own) - self.complex_result] for own in (shape, result.shape))
+            batch = tuple(x.shape[: x.ndim - self.complex_points])
             raise WrongShape(
-                f"{self.role} must return shape {(n, *shape)} for a batch of shape "
-                f"{tuple(x.shape)}, or {shape} for one point; it returned {tuple(result.shape)}. "
+                f"{self.role} must return shape {(n, *shape)} for a batch of shape {batch}, or "
+                f"{shape} for one point; it returned {tuple(found)}. "
                 "In a batch, index with x[:, i], and reduce over the last axes only.",
                 result.detach(),
             )
@@ -111,7 +140,7 @@ class Call:
             result = self._invoke(x, values)
             if not (self.takes_points or result.ndim):
                 result = result.expand(len(x))
-        return self._shaped(result, x)
+        return self._shaped(self._real(result), x)
 
     def __call__(self, x: Tensor, conditions: Tensor) -> Tensor:
         count = len(self.columns)

@@ -25,14 +25,18 @@ class _Promoting(Tensor):
         return super().__torch_function__(func, types, args, kwargs)
 
 
+def in_double(x: Tensor) -> Tensor:
+    return x.cdouble() if x.is_complex() else x.double()
+
+
 def _promote(value: Any, device: Any) -> Any:
-    """Convert arrays and single-precision tensors, also within lists, to float64 tensors."""
+    """Convert arrays and single-precision tensors, also within lists, to double precision."""
     if type(value) in (tuple, list):
         return type(value)(_promote(item, device) for item in value)
-    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-        return torch.tensor(np.ascontiguousarray(value), dtype=torch.float64, device=device)
-    if isinstance(value, Tensor) and value.dtype == torch.float32:
-        return value.double()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fc":
+        return in_double(torch.tensor(np.ascontiguousarray(value), device=device))
+    if isinstance(value, Tensor) and value.dtype in (torch.float32, torch.complex64):
+        return in_double(value)
     return ordinary(value)
 
 
@@ -42,8 +46,8 @@ def _lifting(name: str) -> Callable[[Tensor, Any], Tensor]:
     # Operators reject arrays before __torch_function__ can see them.
     def operator(self: Tensor, other: Any) -> Tensor:
         if isinstance(other, np.ndarray):
-            other = torch.tensor(np.ascontiguousarray(other), dtype=torch.float64)
-            other = other.to(self.device)
+            other = torch.tensor(np.ascontiguousarray(other), device=self.device)
+            other = other.to(torch.promote_types(self.dtype, in_double(other).dtype))
         return getattr(Tensor, name)(self, other)
 
     return operator
@@ -57,7 +61,7 @@ for _operation in ("add", "sub", "mul", "truediv", "matmul", "pow"):
 DIALECTS: dict[str, Callable[[Tensor], Any]] = {
     "float64": lambda x: x,
     "promoted": lambda x: x.as_subclass(_Promoting),
-    "float32": lambda x: x.float(),
+    "float32": lambda x: x.cfloat() if x.is_complex() else x.float(),
     # On an accelerator, for a function whose own constants are on the CPU.
     "host": lambda x: x.cpu().as_subclass(_Promoting),
     "numpy": lambda x: x.detach().cpu().numpy()[()],
@@ -75,12 +79,10 @@ def as_tensor(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         value = value.as_subclass(Tensor) if type(value) is _Promoting else value
     elif isinstance(value, list | tuple) and _holds_tensor(value):
-        value = torch.stack([as_tensor(item, like).double() for item in value])
+        value = torch.stack([in_double(as_tensor(item, like)) for item in value])
     else:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubc":
             raise TypeError(f"Expected numbers, not {type(value).__name__}.")
         value = torch.from_numpy(np.array(array, order="C"))
-    if value.is_complex():
-        raise TypeError("Expected real numbers, not complex ones.")
     return value.to(like.device)

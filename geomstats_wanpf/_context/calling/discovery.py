@@ -9,7 +9,7 @@ from torch import Tensor
 
 from geomstats_wanpf._calculus import for_rows
 from geomstats_wanpf._context.budget import Budget, BudgetSpent
-from geomstats_wanpf._context.calling.call import Call, WrongShape
+from geomstats_wanpf._context.calling.call import Call, ComplexResult, WrongShape
 from geomstats_wanpf._context.calling.failures import error_of, with_note, with_point
 from geomstats_wanpf._context.calling.signatures import TIME
 
@@ -174,6 +174,12 @@ def discover(plain: Call, x: Tensor, conditions: Tensor, budget: Budget) -> Call
         except (BudgetSpent, _Mixing):
             raise
         except Exception as error:  # Foreign code can fail in any way.
+            if (
+                isinstance(error, ComplexResult)
+                and plain.complex_points
+                and plain.result_shape is None
+            ):
+                return discover(replace(plain, complex_result=True), x, conditions, budget)
             first_misfit = not any(isinstance(other, WrongShape) for other in errors.values())
             in_batch = isinstance(error, WrongShape) and candidate.layout == "batch"
             if in_batch and first_misfit and trials.reduces_the_batch(candidate):

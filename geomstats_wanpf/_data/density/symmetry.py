@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from geomstats_wanpf._complex import is_complex, users_shape
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._flows.flow import no_conditions
@@ -35,10 +36,12 @@ class Symmetry:
         self._function = PointFunction(
             function, "symmetry", None, geometry, (), (x, no_conditions(x)), Budget()
         )
-        shape = self._function.shape
-        if geometry.shape not in (shape, shape[1:]):
+        shape, own = users_shape(self._function.shape), users_shape(geometry.shape)
+        if own not in (shape, shape[1:]) or is_complex(self._function.shape) != is_complex(
+            geometry.shape
+        ):
             raise ValueError(
-                f"symmetry must return (batch, k, *{geometry.shape}), the k images of each point; "
+                f"symmetry must return (batch, k, *{own}), the k images of each point; "
                 f"for one point it returned {shape}. Stack the images along axis 1."
             )
         with torch.no_grad():

@@ -140,7 +140,8 @@ def forecast(
         kicked = equation.noise.step(x, equation.inputs(at(kick)), gaps / batch.n_steps, increments)
         x = confined(x, kicked, kick)
         share = kick
-    return drifted(x, share, 1.0).unflatten(0, (n_paths, -1)).transpose(0, 1)
+    ends = drifted(x, share, 1.0).unflatten(0, (n_paths, -1))
+    return geometry.aligned(ends, own.starts).transpose(0, 1)
 
 
 def turning_angles(

@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._data.reading import as_rows, on_space
+from geomstats_wanpf._complex import for_user
+from geomstats_wanpf._data.reading import as_rows, is_point_shape, on_space
 from geomstats_wanpf._geometry.backend import read_numbers
 from geomstats_wanpf._geometry.geometry import Geometry
 
 
 @dataclass
 class Transitions:
-    #: (n, N): the point before each start, or that start itself if it begins a track.
+    #: (n, N): the point before each start, or that start itself if it begins a track. On a
+    #: quotient, it and the end are aligned to the start.
     befores: Tensor
     starts: Tensor
     ends: Tensor
@@ -24,11 +26,12 @@ class Transitions:
     gaps: Tensor
 
     @classmethod
-    def of(cls, x: Tensor, times: Tensor, is_first: Tensor) -> Transitions:
+    def of(cls, geometry: Geometry, x: Tensor, times: Tensor, is_first: Tensor) -> Transitions:
         """From the points of all tracks in a row, with a mask of those that begin a track."""
         start = (~is_first[1:]).nonzero()[:, 0]
         before = start - (~is_first[start]).long()
-        return cls(x[before], x[start], x[start + 1], times[start], times[start + 1] - times[start])
+        befores, ends = (geometry.aligned(x[rows], x[start]) for rows in (before, start + 1))
+        return cls(befores, x[start], ends, times[start], times[start + 1] - times[start])
 
     def conditions(self, theta: Tensor) -> Tensor:
         """The time of each start, beside the unknowns."""
@@ -65,8 +68,8 @@ def read_tracks(
     tracks = _each(tracks)
     times = _each(times)
     if not _is_sequence(times[0]):
-        first = tuple(read_numbers(tracks[0], "X", device).shape)
-        is_point = first in (geometry.shape, (geometry.outer_size,)) or not first
+        first = for_user(read_numbers(tracks[0], "X", device, geometry.shape), geometry.shape)
+        is_point = is_point_shape(geometry, tuple(first.shape)) or not first.ndim
         tracks = [tracks] if is_point and len(tracks) == len(times) else tracks
         times = [times] * len(tracks)
     if len(times) != len(tracks):
@@ -75,7 +78,7 @@ def read_tracks(
     clocks = []
     for index, (track, own) in enumerate(zip(tracks, times, strict=True)):
         name = f"Track {index} of X"
-        points.append(as_rows(geometry, read_numbers(track, name, device), name))
+        points.append(as_rows(geometry, track, name, device))
         clocks.append(_read_times(own, len(points[-1]), index, device))
     lengths = torch.tensor([len(own) for own in clocks], device=device)
     track_of = torch.repeat_interleave(lengths)

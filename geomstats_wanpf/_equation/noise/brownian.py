@@ -56,6 +56,8 @@ class BrownianNoise(Noise):
 
     def _diffused(self, x: Tensor, variance: Tensor, increments: Increments) -> Tensor:
         """One short step of Brownian motion, with a variance that broadcasts to the points."""
+        if self.metric.has_heat_step:
+            return self.metric.heated(x, increments.balanced_normal(x, x.shape[1]), variance)
         kick = self.metric.power(stored_like(increments.normal(x, x.shape[1]), x), x, 0.5)
         common = increments.common_part(kick, x)
         if common is not None:

@@ -6,16 +6,18 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import eye, times_matrix
 from geomstats_wanpf._chunks import MEDIUM_CHUNK, row_slices
+from geomstats_wanpf._complex import ComplexShape, users_shape
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.functions import PointFunction
 from geomstats_wanpf._equation.noise.noise import Duration, Increments, Noise
 from geomstats_wanpf._equation.noise.sigma import Sigma
-from geomstats_wanpf._geometry.backend import from_backend
+from geomstats_wanpf._geometry.backend import is_complex_array, read_stored
 from geomstats_wanpf._geometry.runge_kutta import RungeKutta
 
 #: Maps points (n, N) to rows (n, k, N).
@@ -47,18 +49,19 @@ class FieldNoise(Noise):
             self.functions: tuple[PointFunction, ...] = (function,)
             self._shape = function.shape
         else:
+            self._shape = ComplexShape.of(np.shape(given)) if is_complex_array(given) else ()
             self._constant = self._read_constant(given)
-            self._shape = tuple(self._constant.shape)
+            self._shape = self._shape or tuple(self._constant.shape)
         #: The fields (m, N), if they are the same everywhere and move flat coordinates alone.
         self._additive: Tensor | None = None
 
     @property
     def _n_sources(self) -> int:
-        return self._shape[-1]
+        return users_shape(self._shape)[-1]
 
     def _read_constant(self, given: object) -> Tensor:
         try:
-            constant = from_backend(given, self._device)
+            constant = read_stored(given, self._shape, self._device)
         except (TypeError, ValueError):
             constant = torch.full((), math.nan)
         if not constant.isfinite().all():

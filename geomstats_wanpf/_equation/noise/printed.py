@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import dot
+from geomstats_wanpf._complex import as_pairs, is_complex, users_shape
 from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.noise.fields import FieldNoise
 from geomstats_wanpf._equation.noise.sigma import Sigma
@@ -27,12 +28,14 @@ class PrintedNoise(FieldNoise):
 
     def __init__(self, arguments: Arguments, sigma: Sigma) -> None:
         super().__init__(arguments, sigma, shape=None)
-        shape = self._geometry.shape
-        if self._shape[:-1] != shape or not self._shape[-1]:
+        if is_complex(self._shape) and not is_complex(self._geometry.shape):
+            raise TypeError("noise must be real, as the points of this space are.")
+        shape, own = users_shape(self._geometry.shape), users_shape(self._shape)
+        if own[:-1] != shape or not own[-1]:
             is_function = "return (batch, " if self.functions else "be shaped ("
             raise ValueError(
                 f"noise must {is_function}{', '.join(map(str, shape))}, m), with a column for each "
-                f"of m Brownian motions; at one point it is {self._shape}. For one motion, add an "
+                f"of m Brownian motions; at one point it is {own}. For one motion, add an "
                 "axis with [..., None]. For one on each coordinate, use torch.diag_embed."
             )
         self._note_if_additive(arguments)
@@ -49,7 +52,10 @@ class PrintedNoise(FieldNoise):
         return given.get("noise") is not None
 
     def _columns(self, x: Tensor, inputs: Inputs) -> Tensor:
-        return self._given_at(x, inputs).reshape(len(x), self._geometry.outer_size, -1)
+        columns = self._given_at(x, inputs)
+        if is_complex(self._geometry.shape):
+            columns = (columns if is_complex(self._shape) else as_pairs(columns)).mT
+        return columns.reshape(len(x), self._geometry.outer_size, -1)
 
     def fields(self, x: Tensor, inputs: Inputs) -> Tensor:
         return self._inner(x, self._given_rows(x, inputs))

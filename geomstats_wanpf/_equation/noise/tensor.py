@@ -36,7 +36,8 @@ class TensorNoise(FieldNoise):
                 f"diffusion is limited to points of {self.max_size} coordinates, as its cost is "
                 f"cubic; these have {size}. Use sigma, or a constant matrix."
             )
-        if set(arguments.metric.factors) != {(1.0, False)}:
+        is_own = arguments.given.get("metric", "space") == "space"
+        if is_own and set(arguments.metric.factors) != {(1.0, False)}:
             raise ValueError(
                 "Give diffusion or metric='space', not both: each sets the noise tensor."
             )

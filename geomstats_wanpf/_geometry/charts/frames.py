@@ -84,9 +84,19 @@ class FrameChart(Chart):
 
     def to_coordinates(self, pose: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         frame = self._rotor.undo(pose, x.unflatten(-2, (self._n, self._p)).flatten(-2))
-        frame = frame.unflatten(-1, (self._p, -1))
+        return self._untowered(frame.unflatten(-1, (self._p, -1)))
+
+    def upright_points(self, u: Tensor) -> Tensor:
+        """The points of a sphere, under the pose that turns nothing."""
+        return self._tower(u, 1)[..., 0, :]
+
+    def upright_coordinates(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._untowered(x[..., None, :])
+
+    def _untowered(self, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """Invert `_tower`, and also return log |du/dx|."""
         # The Frobenius metric counts each angle between two columns twice.
-        log_det = x.new_tensor(-self._p * (self._p - 1) / 4 * math.log(2))
+        log_det = frame.new_tensor(-self._p * (self._p - 1) / 4 * math.log(2))
         coordinates = []
         for dim in self.blocks:
             cos = frame[..., :1, 0, :]
@@ -151,6 +161,17 @@ class OrderedFrameChart(Chart):
     def to_coordinates(self, pose: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         own, mix = self._parts(pose)
         return self._tower.to_coordinates(own, self._mixed(mix, x))
+
+
+class OrthogonalChart(OrderedFrameChart):
+    """All the orthogonal matrices. A pose reaches the half that has its own determinant."""
+
+    is_global = False
+
+    def covers(self, pose: Tensor, x: Tensor, u: Tensor, wanted: Tensor) -> Tensor:
+        own, mix = self._parts(pose)
+        sign = torch.linalg.det(own.unflatten(-1, (self._n, -1)) @ mix)[..., None]
+        return wanted & (sign * torch.linalg.det(x.mT.unflatten(-1, (self._n, -1))) > 0)
 
 
 class PreShapeChart(FrameChart):

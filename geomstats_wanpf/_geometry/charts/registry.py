@@ -5,16 +5,23 @@ from collections.abc import Callable
 from geomstats_wanpf._geometry.charts.central import CentralChart
 from geomstats_wanpf._geometry.charts.chart import Chart
 from geomstats_wanpf._geometry.charts.flat import ClippedChart, FlatChart, UnfoldedChart
-from geomstats_wanpf._geometry.charts.frames import FrameChart, OrderedFrameChart, PreShapeChart
+from geomstats_wanpf._geometry.charts.frames import (
+    FrameChart,
+    OrderedFrameChart,
+    OrthogonalChart,
+    PreShapeChart,
+)
 from geomstats_wanpf._geometry.charts.grassmannian import GrassmannChart
 from geomstats_wanpf._geometry.charts.product import ProductChart
+from geomstats_wanpf._geometry.charts.unitary import UnitaryChart
 from geomstats_wanpf._geometry.geometry import Geometry
 
 _CHARTS: dict[str, Callable[..., Chart]] = {
     "flat": FlatChart,
     "sphere": lambda n: FrameChart(n, 1),
-    "stiefel": OrderedFrameChart,
+    "stiefel": lambda n, p: (OrthogonalChart if n == p else OrderedFrameChart)(n, p),
     "rotations": lambda n: OrderedFrameChart(n, n),
+    "unitary": UnitaryChart,
     "grassmannian": GrassmannChart,
     "preshapes": PreShapeChart,
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -95,6 +95,10 @@ class Wrapper(Piece):
         self.weighted = base.weighted
         self.is_identity = base.is_identity
         self.is_linear = base.is_linear
+        self.curved = base.curved
+        self.differentiable = all(leaf.differentiable for _, leaf in base.leaves())
+        self.is_quotient = base.is_quotient
+        self.has_fibres = base.has_fibres
 
     def outward(self, y: Tensor) -> Tensor:
         return self.base.outward(y)
@@ -129,6 +133,15 @@ class Wrapper(Piece):
     def anchor(self) -> Tensor:
         return self.base.anchor()
 
+    def representative(self, x: Tensor) -> Tensor:
+        return self.base.representative(x)
+
+    def aligned(self, y: Tensor, base: Tensor) -> Tensor:
+        return self.base.aligned(y, base)
+
+    def innermost(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
+        return self.base.innermost(start)
+
 
 class Subset(Wrapper):
     """The part of a piece where ``belongs``, a function of rows (B, size), holds.
@@ -140,10 +153,22 @@ class Subset(Wrapper):
     def __init__(self, base: Piece, belongs: Field, points: Tensor) -> None:
         super().__init__(base)
         self._belongs = belongs
+        self._points = points
         self.has_boundary = True
         y = base.inward(points)
         self._anchor = y[(y - y.median(0).values).square().sum(1).argmin()]
-        self.reach = float((y - self._anchor).abs().median(0).values.mean())
+        spread = float((y - self._anchor).abs().median(0).values.mean())
+        self.reach = min(base.reach, spread or float(y.norm()) or 1.0)
+
+    def around(self, base: Piece) -> Subset:
+        """The same part of another piece with these points."""
+        return Subset(base, self._belongs, self._points)
+
+    def for_paths(self) -> Piece:
+        twin = self.base.for_paths()
+        if twin is self.base:
+            return self
+        return self.around(twin).scaled(self.factors[0][0] / self.base.factors[0][0])
 
     def inside(self, y: Tensor) -> Tensor:
         rows = y.detach().reshape(-1, y.shape[-1])

@@ -29,7 +29,7 @@ class Angle(Piece):
 class PlaneRotation(Piece):
     """SO(2), by its angle."""
 
-    measure = "Haar measure, as for matrices"
+    measure = "the embedding's volume of the rotation matrices"
     wraps = True
 
     def __init__(self) -> None:
@@ -68,7 +68,7 @@ class RotationVector(Piece):
     from a matrix by Shepperd's (1978) method.
     """
 
-    measure = "Haar measure, as for matrices"
+    measure = "the embedding's volume of the rotation matrices"
     wraps = True
 
     def __init__(self) -> None:

@@ -7,11 +7,16 @@ from scipy.linalg import helmert
 from torch import Tensor
 
 from geomstats_wanpf._calculus import eye
+from geomstats_wanpf._complex import numbers_in, parts_of
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.pieces.affine import Affine, Mirrored
 from geomstats_wanpf._geometry.pieces.logarithms import Logarithms
 from geomstats_wanpf._geometry.pieces.piece import Piece
 from geomstats_wanpf._random import Random
+
+
+def log_cosh(y: Tensor) -> Tensor:
+    return torch.logaddexp(y, -y) - math.log(2)
 
 
 class Convex(Piece):
@@ -145,14 +150,18 @@ class Simplex(Convex):
 
 
 class _Definite(Convex):
-    """Positive definite matrices (n, n), by their Cholesky factors."""
+    """Positive definite matrices (n, n), by their Cholesky factors.
+
+    Their entries are real if ``beta`` is 1, and complex if it is 2.
+    """
 
     #: A Cholesky pivot below this share of its diagonal entry makes users' solvers fail.
     min_pivot: float = 1e-9
 
-    def __init__(self, n: int, dim: int) -> None:
-        super().__init__(Flat(dim), n * n)
+    def __init__(self, n: int, dim: int, beta: int = 1) -> None:
+        super().__init__(Flat(dim), beta * n * n)
         self.n = n
+        self.beta = beta
         self._rows, self._columns = torch.tril_indices(n, n, -1)
 
     def _factor(self, y: Tensor) -> Tensor:
@@ -162,12 +171,13 @@ class _Definite(Convex):
     def _below(self, entries: Tensor) -> Tensor:
         """The strictly lower triangular matrices with these entries."""
         places = (self._rows * self.n + self._columns).to(entries.device)
-        matrix = entries.new_zeros(*entries.shape[:-1], self.size).index_copy(-1, places, entries)
+        entries = numbers_in(entries, self.beta)
+        matrix = entries.new_zeros(*entries.shape[:-1], self.n**2).index_copy(-1, places, entries)
         return matrix.unflatten(-1, (self.n, self.n))
 
     def _symmetric(self, x: Tensor) -> Tensor:
-        matrix = x.unflatten(-1, (self.n, self.n))
-        return (matrix + matrix.mT) / 2
+        matrix = numbers_in(x, self.beta).unflatten(-1, (self.n, self.n))
+        return (matrix + matrix.mH) / 2
 
     def _cholesky(self, matrix: Tensor) -> Tensor:
         """Return the Cholesky factors, with NaN for a matrix that is not positive definite."""
@@ -176,10 +186,11 @@ class _Definite(Convex):
 
     def outward(self, y: Tensor) -> Tensor:
         factor = self._factor(y)
-        return self._symmetric((factor @ factor.mT).flatten(-2)).flatten(-2)
+        product = factor @ factor.mH
+        return parts_of(((product + product.mH) / 2).flatten(-2))
 
     def representable(self, y: Tensor) -> Tensor:
-        squares = self._factor(y).square()
+        squares = self._factor(y).abs().square()
         pivots = squares.diagonal(dim1=-2, dim2=-1)
         sized = pivots.log().abs() < self.max_log / 2
         shares = pivots / squares.sum(-1)
@@ -188,8 +199,8 @@ class _Definite(Convex):
         is_doubtful = is_fine & (shares.prod(-1) < self.min_pivot)
         if is_doubtful.any():
             doubtful = self._factor(y[is_doubtful])
-            inverse = torch.linalg.solve_triangular(doubtful, eye(self.n, y), upper=False)
-            inflation = inverse.square().sum(-2) * doubtful.square().sum(-1)
+            inverse = torch.linalg.solve_triangular(doubtful, eye(self.n, doubtful), upper=False)
+            inflation = inverse.abs().square().sum(-2) * doubtful.abs().square().sum(-1)
             is_fine = is_fine.masked_scatter(is_doubtful, inflation.amax(-1) < 1 / self.min_pivot)
         return is_fine
 
@@ -198,32 +209,32 @@ class _Definite(Convex):
 
 
 class Covariances(_Definite):
-    """Covariance matrices X = U diag(exp(2 a)) U', where U is unit lower triangular.
+    """Covariance matrices X = U diag(exp(2 a)) U*, where U is unit lower triangular.
 
     The inner point is a, followed by the entries of U below the diagonal. The flat volume of the
-    independent entries of X is 2^n exp(sum_i 2 (n + 1 - i) a_i) da dU, for i = 1, ..., n. If
-    ``invariant``, the metric is the affine-invariant one, whose volume has the further factor 2^(n
-    (n - 1) / 4) det(X)^(-(n + 1) / 2).
+    independent entries of X is 2^n exp(sum_i 2 (1 + beta (n - i)) a_i) da dU, for i = 1, ..., n. If
+    ``invariant``, the metric is the affine-invariant one, whose volume has the further factor
+    2^(beta n (n - 1) / 4) det(X)^(-1 - beta (n - 1) / 2).
     """
 
-    def __init__(self, n: int, invariant: bool = False) -> None:
-        super().__init__(n, n * (n + 1) // 2)
+    def __init__(self, n: int, invariant: bool = False, beta: int = 1) -> None:
+        super().__init__(n, n + beta * n * (n - 1) // 2, beta)
         self._invariant = invariant
         self.log_constant = n * math.log(2)
-        self._powers = 2 * torch.arange(n, 0, -1, dtype=torch.float64)
+        self._powers = 2 + 2 * beta * torch.arange(n - 1, -1, -1, dtype=torch.float64)
         if invariant:
-            self._powers = self._powers - (n + 1)
+            self._powers = self._powers - (2 + beta * (n - 1))
             self.measure = "the affine-invariant volume"
-            self.log_constant += n * (n - 1) / 4 * math.log(2)
+            self.log_constant += beta * n * (n - 1) / 4 * math.log(2)
 
     def _factor(self, y: Tensor) -> Tensor:
         return (self._below(y[..., self.n :]) + eye(self.n, y)) * y[..., None, : self.n].exp()
 
     def inward(self, x: Tensor) -> Tensor:
         factor = self._cholesky(self._symmetric(x))
-        diagonal = factor.diagonal(dim1=-2, dim2=-1)
+        diagonal = factor.diagonal(dim1=-2, dim2=-1).real
         below = (factor / diagonal[..., None, :])[..., self._rows, self._columns]
-        return torch.cat([diagonal.log(), below], -1)
+        return torch.cat([diagonal.log(), parts_of(below)], -1)
 
     def log_volume(self, y: Tensor) -> Tensor:
         return y[..., : self.n] @ self._powers.to(y)
@@ -231,9 +242,12 @@ class Covariances(_Definite):
     def _unfolding(self, scales: Tensor) -> None:
         """None is known whose tails are light."""
 
+    def other_metrics(self) -> list[Piece]:
+        return [Covariances(self.n, invariant=True, beta=self.beta)]
+
     def for_paths(self) -> Piece:
         if self._invariant:
-            return Logarithms(self.n).scaled(self.factors[0][0])
+            return Logarithms(self.n, self.beta).scaled(self.factors[0][0])
         return super().for_paths()
 
 
@@ -248,12 +262,8 @@ class Correlations(_Definite):
     def __init__(self, n: int) -> None:
         super().__init__(n, n * (n - 1) // 2)
 
-    @staticmethod
-    def _log_cosh(y: Tensor) -> Tensor:
-        return torch.logaddexp(y, -y) - math.log(2)
-
     def _factor(self, y: Tensor) -> Tensor:
-        used = self._below(self._log_cosh(y))
+        used = self._below(log_cosh(y))
         return (self._below(y.tanh()) + eye(self.n, y)) * (used - used.cumsum(-1)).exp()
 
     def _with_unit_diagonal(self, x: Tensor) -> Tensor:
@@ -269,4 +279,4 @@ class Correlations(_Definite):
         return (factor[..., self._rows, self._columns] / left.sqrt()).asinh()
 
     def log_volume(self, y: Tensor) -> Tensor:
-        return -self._log_cosh(y) @ (self.n - self._columns).to(y)
+        return -log_cosh(y) @ (self.n - self._columns).to(y)

@@ -37,6 +37,9 @@ class Joined(Piece):
         self.curved = any(piece.curved for piece in pieces)
         self.weighted = any(piece.weighted for piece in pieces)
         self.has_boundary = any(piece.has_boundary for piece in pieces)
+        self.is_quotient = any(piece.is_quotient for piece in pieces)
+        self.has_fibres = any(piece.has_fibres for piece in pieces)
+        self.reach = min(piece.reach for piece in pieces)
 
     def _split(self, points: Tensor, sizes: list[int]) -> list[Tensor]:
         parts = zip(points.split(sizes, -1), self._runs, strict=True)
@@ -79,6 +82,12 @@ class Joined(Piece):
     def folded(self, y: Tensor) -> Tensor:
         return self._points("folded", self._inner_parts(y))
 
+    def representative(self, x: Tensor) -> Tensor:
+        return self._points("representative", self._outer_parts(x))
+
+    def aligned(self, y: Tensor, base: Tensor) -> Tensor:
+        return self._points("aligned", self._inner_parts(y), self._inner_parts(base))
+
     def holds(self, x: Tensor) -> Tensor:
         return self._numbers("holds", self._outer_parts(x)).all(-1)
 
@@ -107,6 +116,10 @@ class Joined(Piece):
         for piece in self._pieces:
             yield from piece.leaves(start)
             start += piece.inner._size
+
+    def innermost(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
+        for part, leaf in self.leaves(start):
+            yield from leaf.innermost(part.start)
 
     def scaled(self, scale: float) -> Piece:
         twins = []

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import finite_or_zero, with_gradient
+from geomstats_wanpf._calculus import eye, finite_or_zero, with_gradient
+from geomstats_wanpf._complex import numbers_in, parts_of
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.pieces.piece import Piece
 
@@ -22,52 +23,64 @@ def _gaps(values: Tensor) -> Tensor:
 
 
 class Logarithms(Piece):
-    """X = exp(Y), where y holds the symmetric matrix Y in an orthonormal basis.
+    """X = exp(Y), where y holds the symmetric or Hermitian matrix Y in an orthonormal basis.
 
     These are normal coordinates at the identity, in which heat stays nearly Gaussian. In the
     eigenvectors of Y, the metric stretches the entry (i, j) by sinh(d / 2) / (d / 2), where d is
-    the gap between the eigenvalues i and j. The volume is the product of those factors over i < j.
+    the gap between the eigenvalues i and j. The volume is the product of those factors over i < j,
+    to the power ``beta``, which is 1 for real entries and 2 for complex ones.
     """
 
     measure = "the affine-invariant volume"
     curved = True
+    has_heat_step = True
     weighted = True
     reach = 1.0
 
     #: The largest norm of Y at which users' functions are called.
     max_log: float = 150.0
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, beta: int = 1) -> None:
         rows, columns = torch.triu_indices(n, n)
+        units = torch.nn.functional.one_hot(rows * n + columns, n * n).double().unflatten(1, (n, n))
+        basis = units + units.mT
+        if beta == 2:
+            is_off = rows != columns
+            basis = torch.cat([basis + 0j, 1j * (units - units.mT)[is_off]])
+            rows, columns = (torch.cat([own, own[is_off]]) for own in (rows, columns))
+        super().__init__(Flat(len(rows)), beta * n * n)
+        #: An orthonormal basis of the matrices Y, and the entry that each of its rows varies.
+        self._basis = torch.nn.functional.normalize(parts_of(basis.flatten(1)), dim=1)
         self._rows = rows
         self._columns = columns
-        super().__init__(Flat(len(rows)), n * n)
-        units = torch.nn.functional.one_hot(rows * n + columns, n * n).double().unflatten(1, (n, n))
-        #: An orthonormal basis of the symmetric matrices.
-        self._basis = torch.nn.functional.normalize((units + units.mT).flatten(1), dim=1)
         self.n = n
+        self._beta = beta
+
+    def _square(self, x: Tensor) -> Tensor:
+        return numbers_in(x, self._beta).unflatten(-1, (self.n, self.n))
 
     def _matrix(self, y: Tensor) -> Tensor:
-        return (y @ self._basis.to(y)).unflatten(-1, (self.n, self.n))
+        return self._square(y @ self._basis.to(y))
 
     def _coordinates(self, matrix: Tensor) -> Tensor:
-        return matrix.flatten(-2) @ self._basis.to(matrix).T
+        flat = parts_of(matrix.flatten(-2))
+        return flat @ self._basis.to(flat).T
 
     def _spectrum(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return torch.linalg.eigh(self._matrix(finite_or_zero(y.detach())))
 
     def outward(self, y: Tensor) -> Tensor:
         x = torch.linalg.matrix_exp(self._matrix(y))
-        return ((x + x.mT) / 2).flatten(-2)
+        return parts_of(((x + x.mH) / 2).flatten(-2))
 
     def inward(self, x: Tensor) -> Tensor:
         values, vectors = self._spectrum(x @ self._basis.to(x).T)
-        y = self._coordinates((vectors * values.log()[..., None, :]) @ vectors.mT)
+        y = self._coordinates((vectors * values.log()[..., None, :]) @ vectors.mH)
 
         def pull_back(_: Tensor, cotangent: Tensor) -> Tensor:
             # Autograd through eigh divides by the gaps. This derivative is its own adjoint.
-            vector = self._matrix(cotangent).flatten(-2)
-            return self._matrix(self.push(y, vector)).flatten(-2)
+            basis = self._basis.to(y)
+            return self.push(y, cotangent @ basis) @ basis
 
         return with_gradient(y, x, pull_back)
 
@@ -79,11 +92,12 @@ class Logarithms(Piece):
         """
         logs, vectors = self._spectrum(y)
         rates = _shrink(_gaps(logs)) * (-(logs[..., :, None] + logs[..., None, :]) / 2).exp()
-        turned = vectors.mT @ v.unflatten(-1, (self.n, self.n)) @ vectors
-        return self._coordinates(vectors @ (rates * turned) @ vectors.mT)
+        turned = vectors.mH @ self._square(v) @ vectors
+        return self._coordinates(vectors @ (rates * turned) @ vectors.mH)
 
     def log_volume(self, y: Tensor) -> Tensor:
-        return -_shrink(_gaps(torch.linalg.eigvalsh(self._matrix(y)))).log().sum((-1, -2)) / 2
+        shrinkages = _shrink(_gaps(torch.linalg.eigvalsh(self._matrix(y))))
+        return -self._beta / 2 * shrinkages.log().sum((-1, -2))
 
     def representable(self, y: Tensor) -> Tensor:
         return y.norm(dim=-1) < self.max_log
@@ -93,21 +107,42 @@ class Logarithms(Piece):
         logs, vectors = self._spectrum(y)
         rows = self._rows.to(y.device)
         columns = self._columns.to(y.device)
+        shrinkage = _shrink(logs[..., rows] - logs[..., columns])[..., None, :]
+        if self._beta == 2:
+            each = vectors[..., None, :, :]
+            return (
+                self._coordinates(each @ self._square(self._basis.to(y)) @ each.mH).mT * shrinkage
+            )
         first = vectors[..., rows, :]
         second = vectors[..., columns, :]
         turned = first[..., rows] * second[..., columns] + first[..., columns] * second[..., rows]
         halves = torch.where(rows == columns, math.sqrt(0.5), y.new_ones(len(rows)))
-        shrinkage = halves * _shrink(logs[..., rows] - logs[..., columns])
-        return turned * halves[:, None] * shrinkage[..., None, :]
+        return turned * halves[:, None] * (halves * shrinkage)
+
+    def heated(self, y: Tensor, normal: Tensor, variance: Tensor) -> Tensor:
+        """Follow the geodesic to X^(1/2) exp(A) X^(1/2), for a normal matrix A.
+
+        Its covariance is h (1 - h Ric / 6), as that of the heat kernel is in normal coordinates.
+        The Ricci curvature is -beta n / 4 on traceless matrices, and zero on the identity.
+        """
+        identity = eye(self.n, y)
+        kick = self._matrix(variance.sqrt() * normal)
+        mean = kick.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] * identity
+        widening = (1 + self._beta * self.n / 24 * variance).sqrt()[..., None]
+        logs, vectors = self._spectrum(y)
+        root = (vectors * (logs[..., None, :] / 2).exp()) @ vectors.mH
+        factor = root @ torch.linalg.matrix_exp((mean + widening * (kick - mean)) / 2)
+        left, values, _ = torch.linalg.svd(factor.where(factor.isfinite(), identity))
+        return self._coordinates((left * 2 * values.log()[..., None, :]) @ left.mH)
 
     def laplacian(self, y: Tensor) -> Tensor:
         """Return Lap Y. It has the eigenvectors of Y, and the eigenvalues repel in pairs.
 
-        A gap d adds coth(d / 2) / 2 - (d / 4) / sinh(d / 2)^2 to the larger, and takes it from the
-        smaller.
+        A gap d adds beta (coth(d / 2) / 2 - (d / 4) / sinh(d / 2)^2) to the larger, and takes it
+        from the smaller.
         """
         logs, vectors = self._spectrum(y)
         gaps = _gaps(logs)
         apart = gaps.abs().clamp(min=1e-4)
         pushes = gaps * (0.5 / (apart / 2).tanh() - _shrink(apart).square() / apart) / apart
-        return self._coordinates((vectors * pushes.sum(-1)[..., None, :]) @ vectors.mT)
+        return self._coordinates((vectors * pushes.sum(-1)[..., None, :]) @ vectors.mH) * self._beta

@@ -11,9 +11,13 @@ from torch import Tensor
 
 from geomstats_wanpf._calculus import derivative_along, norm
 from geomstats_wanpf._geometry.embedding import Embedding
+from geomstats_wanpf._geometry.stiefel import Stiefel
 
 #: A factor's metric: its ratio to that of the embedding, and whether it is Stiefel's canonical one.
 FactorMetric = tuple[float, bool]
+
+EMBEDDED_VOLUME = "the embedding's volume"
+OWN_VOLUME = "the volume of the space's metric"
 
 
 class Piece:
@@ -24,15 +28,22 @@ class Piece:
     """
 
     #: What densities refer to, for the report.
-    measure = "the embedding's volume"
+    measure = EMBEDDED_VOLUME
     #: Whether the metric changes from place to place, so that `root` and `laplacian` give it.
     curved = False
+    has_heat_step = False
     #: Whether `log_volume` is not constant.
     weighted = False
     #: Whether only the inner points that pass `inside` belong to the space.
     has_boundary = False
     #: Whether several x stand for one point, as angles do.
     wraps = False
+    #: Whether users' functions must be checked to agree on all the x that stand for one point.
+    is_quotient = False
+    #: Whether several y stand for one point.
+    has_fibres = False
+    #: The log of the volume of each such fibre, in the `fibre_metric`.
+    log_fibre_volume = 0.0
     #: Whether autograd can follow `log_volume`.
     differentiable = True
     #: Whether x is an affine function of y.
@@ -101,9 +112,29 @@ class Piece:
         """A curved metric's Laplacian of the inner coordinates."""
         raise NotImplementedError
 
+    def heated(self, y: Tensor, normal: Tensor, variance: Tensor) -> Tensor:
+        """A step of a curved metric's Brownian motion, of weak order two, if it `has_heat_step`."""
+        raise NotImplementedError
+
     def anchor(self) -> Tensor:
         """An inner point that is well inside. Only its unbounded coordinates matter."""
         return torch.zeros(self.inner._size, dtype=torch.float64)
+
+    def representative(self, x: Tensor) -> Tensor:
+        """Other points of the user's, which stand for the same points of a quotient."""
+        return x
+
+    def aligned(self, y: Tensor, base: Tensor) -> Tensor:
+        """The inner point nearest to ``base``, of those that stand for the same point as y."""
+        return y
+
+    def fibre_metric(self, y: Tensor) -> Tensor | float:
+        """A metric (B, n, n) that sees only moves along fibres, and gives them all one volume."""
+        return 0.0
+
+    def other_metrics(self) -> list[Piece]:
+        """Pieces with these points, under other metrics that have closed forms."""
+        return []
 
     def for_paths(self) -> Piece:
         """The piece to follow paths in. They may reach a boundary that this one maps far away."""
@@ -120,11 +151,17 @@ class Piece:
         """The pieces that make up this one, with their inner coordinates."""
         yield slice(start, start + self.inner._size), self
 
+    def innermost(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
+        """The `leaves`, without any wrappers that leave their metric as it is."""
+        return self.leaves(start)
+
     def scaled(self, scale: float) -> Piece:
-        """The same, with its metric multiplied."""
+        """The same, with its metric multiplied. Its measure must be that metric's volume."""
         twin = copy.copy(self)
         twin.factors = [(scale * own, canonical) for own, canonical in self.factors]
         twin.log_constant += self.inner.dim / 2 * math.log(scale)
+        if scale != 1:
+            twin.measure = OWN_VOLUME
         return twin
 
 
@@ -166,3 +203,18 @@ class Same(Piece):
 
     def pull(self, y: Tensor, v: Tensor) -> Tensor:
         return v
+
+    def other_metrics(self) -> list[Piece]:
+        if type(self.inner) is not Stiefel:
+            return []
+        canonical = Same(self.inner)
+        canonical.factors = [(1.0, True)]
+        return [canonical]
+
+    def scaled(self, scale: float) -> Piece:
+        """Densities go on referring to the embedding's volume, if they did."""
+        twin = super().scaled(scale)
+        if self.measure == EMBEDDED_VOLUME:
+            twin.measure = EMBEDDED_VOLUME
+            twin.log_constant = 0.0
+        return twin

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import eye, finite_or_zero, in_chunks, norm
 from geomstats_wanpf._geometry.pieces.affine import Wrapper
-from geomstats_wanpf._geometry.pieces.piece import Piece
+from geomstats_wanpf._geometry.pieces.piece import OWN_VOLUME, Piece
 
 #: Maps two vectors and a point, each rows (B, size), to inner products (B,).
 InnerProduct = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -22,9 +22,6 @@ class Remetrised(Wrapper):
     The Gram matrix G of the inner axes gives the inverse metric T = inv(G) on tangent vectors, and
     the volume sqrt(det G). Both come from one Cholesky factorisation.
     """
-
-    measure = "the volume of the space's metric"
-    differentiable = False
 
     #: The step of the differences in `laplacian`, as a share of the reach.
     difference_step: float = 1e-4
@@ -41,9 +38,13 @@ class Remetrised(Wrapper):
         self.curved = True
         self.weighted = True
         self.factors = [(1.0, False)] * len(base.factors)
-        self.log_constant = 0.0
-        self.measure = Remetrised.measure
+        self.log_constant = -base.log_fibre_volume
+        self.measure = OWN_VOLUME
+        self.differentiable = False
         self.reach = min(base.reach, 1.0)
+
+    def innermost(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
+        return self.leaves(start)
 
     def gram(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The metric (B, n, n) on inner vectors, which is 1 on normal ones; and the projector."""
@@ -56,7 +57,8 @@ class Remetrised(Wrapper):
         entries = self._inner_product(*rows).reshape(len(y), -1)
         upper = y.new_zeros(len(y), n * n).index_copy(1, first * n + second, entries)
         upper = upper.unflatten(1, (n, n))
-        return upper + upper.triu(1).mT + eye(n, y) - projector, projector
+        gram = upper + upper.triu(1).mT + self.base.fibre_metric(y)
+        return gram + eye(n, y) - projector, projector
 
     def _root_and_volume(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The root (..., n, n) and the log volume (...,)."""
@@ -101,7 +103,9 @@ class Remetrised(Wrapper):
     def for_paths(self) -> Piece:
         """Keep coordinates that send the boundary far away only if the metric does so too."""
         twin = self.base.for_paths()
-        if twin.has_boundary == self.base.has_boundary:
+        if twin.has_fibres and not self.has_fibres:
+            return Remetrised(twin, self._inner_product).scaled(self.factors[0][0])
+        if twin.margins(twin.anchor()).numel() == self.margins(self.anchor()).numel():
             return self
         axes = eye(self.inner._size, self.anchor())
 

@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geomstats_wanpf._calculus import norm
 from geomstats_wanpf._chunks import row_slices
+from geomstats_wanpf._complex import for_user, is_complex, users_shape
 from geomstats_wanpf._context.budget import Budget
 from geomstats_wanpf._context.calling.call import Call
 from geomstats_wanpf._context.calling.discovery import discover
 from geomstats_wanpf._context.calling.signatures import Signature
 from geomstats_wanpf._equation.rotation import Rotation
-from geomstats_wanpf._geometry.backend import from_backend, read_weights
+from geomstats_wanpf._geometry.backend import read_stored, read_weights
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.particles import Particles
 from geomstats_wanpf._montecarlo.sde.quasi_random import QuasiRandomIncrements
@@ -51,7 +53,7 @@ class FlowDraw:
         own = self.geometry
         if (own.shape, own.dim) != (geometry.shape, geometry.dim):
             raise ValueError(f"initial was fitted on {own!r}, not on {geometry!r}.")
-        trial = own.outward((draw or self)(n_trials, Random(0, device)))
+        trial = own.users_points((draw or self)(n_trials, Random(0, device)))
         read_points(geometry, trial, "initial", device)
 
     def _as_initial(self, geometry: Geometry) -> "FlowDraw":
@@ -75,13 +77,14 @@ class _Converted:
 def read_points(geometry: Geometry, points: Any, name: str, device: torch.device) -> Tensor:
     """Check one point or a batch, and return rows (n, N) that lie on the manifold."""
     try:
-        x = from_backend(points, device)
+        x = read_stored(points, geometry.shape, device)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of points; got {points!r}.") from None
     if geometry.shape not in (tuple(x.shape), tuple(x.shape[1:])) or x.numel() == 0:
+        shape = users_shape(geometry.shape)
         raise ValueError(
-            f"{name} must be shaped {geometry.shape} or (n, *{geometry.shape}); "
-            f"got {tuple(x.shape)}."
+            f"{name} must be shaped {shape} or (n, *{shape}); "
+            f"got {tuple(for_user(x, geometry.shape).shape)}."
         )
     x = x.reshape(-1, geometry.outer_size)
     if not x.isfinite().all():
@@ -99,10 +102,15 @@ def read_points(geometry: Geometry, points: Any, name: str, device: torch.device
     return torch.where(norm(settled - x) < 1e-14, x, settled)
 
 
+def is_one_point(geometry: Geometry, points: Any) -> bool:
+    """For points that `read_points` has accepted."""
+    return _n_axes(points) == len(users_shape(geometry.shape))
+
+
 def _n_axes(value: Any) -> int:
     if isinstance(value, list | tuple):
         return 1 + _n_axes(value[0]) if value else 1
-    return getattr(value, "ndim", 0)
+    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
 
 
 class Initial:
@@ -119,6 +127,9 @@ class Initial:
         self.source = initial
         self._geometry = geometry
         self._device = device
+        #: Whether draws are spread over the fibres of a quotient. Only then is the density of a
+        #: flow in the total space that of the law on the quotient.
+        self.fills_fibres = False
         #: The points, if it is given by equally likely ones; and if by weighted ones, those.
         self.points: Tensor | None = None
         self.weighted: Particles | None = None
@@ -156,6 +167,12 @@ class Initial:
             self.weighted = Particles.weighted(x, weights)[weights > 0]
 
     def draw(self, n: int, random: Random) -> Tensor:
+        return self._scattered(self._draw(n, random), random)
+
+    def _scattered(self, x: Tensor, random: Random) -> Tensor:
+        return self._geometry.scattered(x, random) if self.fills_fibres else x
+
+    def _draw(self, n: int, random: Random) -> Tensor:
         if self.weighted is not None:
             return self.weighted.x[random.choose(self.weighted.weights, n)]
         if self.points is not None:
@@ -185,7 +202,14 @@ class Initial:
         """Whether the user's function maps points to numbers."""
         x = self._geometry.outward(self._geometry.seeds(self.n_trial_points, random))
         try:
-            call = Call(self.source, "initial", Signature(), names=(), result_shape=())
+            call = Call(
+                self.source,
+                "initial",
+                Signature(),
+                names=(),
+                result_shape=(),
+                complex_points=is_complex(self._geometry.shape),
+            )
             discover(call, x, random.uniform(1, 0), Budget())
         except Exception:
             return False
@@ -203,9 +227,10 @@ class Initial:
         are drawn, and thinned along a space-filling curve.
         """
         if self.weighted is not None:
-            return self.weighted.draw(n, random)
+            return self._scattered(self.weighted.draw(n, random), random)
         if self.points is not None:
-            return self.points[random.resample(self.points.new_ones(len(self.points)), n)]
+            rows = random.resample(self.points.new_ones(len(self.points)), n)
+            return self._scattered(self.points[rows], random)
         needs_chains = self.kind == "uniform" and not has_exact_uniform(self._geometry)
         if needs_chains or self._geometry.size > SobolNormals.max_size:
             return self.draw(n, random)
