@@ -17,6 +17,8 @@ nav:
   - Tutorial: index.md
   - How-to guides:
       - Spaces: spaces.md
+      - Complex spaces: complex.md
+      - Shapes and other quotients: quotients.md
       - Functions and operators: equations.md
       - From your equation to ours: printed.md
       - Densities and exact draws: densities.md

@@ -11,6 +11,7 @@ from .hierarchy_problems import HIERARCHIES
 from .mean_field_problems import MEAN_FIELDS, MEAN_FIELDS_IN_TIME
 from .moving_problems import FAMILIES, TRANSIENT
 from .open_problems import OPEN
+from .other_space_problems import OTHER_SPACES
 from .phase_problems import PHASES
 from .posterior_problems import POSTERIORS
 from .printed_problems import PRINTED, PRINTED_IN_TIME
@@ -27,6 +28,7 @@ EVERY_GROUP = {
     "I": TRAPS,
     "J": PRINTED,
     "J-time": PRINTED_IN_TIME,
+    "M": OTHER_SPACES,
     "phases": PHASES,
     "posteriors": {**POSTERIORS, **HIERARCHIES},
     "time": TRANSIENT,

@@ -2,11 +2,14 @@
 
 import geomstats.backend as gs
 import numpy as np
+import torch
 from geomstats.geometry.base import LevelSet
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.pre_shape import PreShapeSpace
+
+from geomstats_wanpf import from_constraint
 
 
 def torus(n):
@@ -77,3 +80,11 @@ def quotient(total, group_action):
 
 def kendall_shapes(k_landmarks, ambient_dim):
     return quotient(PreShapeSpace(k_landmarks, ambient_dim), "rotations")
+
+
+def special_unitary(n):
+    def constraint(u):
+        gaps = u.mH @ u - torch.eye(n)
+        return torch.cat([gaps.flatten(1), torch.linalg.det(u)[:, None] - 1], 1)
+
+    return from_constraint(constraint, np.eye(n, dtype=complex))

@@ -1,7 +1,7 @@
 """The measure that docs/spaces.md gives each of Geomstats' spaces, in NumPy and SciPy alone.
 
 Each entry maps a generator, a centre and a width to N flat points and their log weights. Weighted,
-they follow the measure, at least within a few widths of the centre.
+they follow the measure, at least within a few widths of the centre. A complex entry is two numbers.
 """
 
 import numpy as np
@@ -117,12 +117,46 @@ def is_positive(x):
     return np.linalg.eigvalsh(x.reshape(-1, size, size))[:, 0] > 0
 
 
+def complex_matrices(x):
+    size = round((x.shape[1] / 2) ** 0.5)
+    return np.ascontiguousarray(x).view(complex).reshape(-1, size, size)
+
+
+def contractions(numbers, centre, width):
+    """Rows that are uniform in the unit ball, kept where the matrix's norm is below one."""
+    size = round((len(centre) / 2) ** 0.5)
+    x = np.hstack([sphere(numbers, 2 * size + 2)[:, 2:] for _ in range(size)])
+    return x, np.where(np.linalg.norm(complex_matrices(x), 2, axis=(1, 2)) < 1, 0, -np.inf)
+
+
+def outer_squares(numbers, centre, width):
+    y, log_weights = flat()(numbers, np.zeros(3), 1.0)
+    return (y[:, :, None] * y[:, None]).reshape(N, 9), log_weights
+
+
+HERMITIAN = np.array([[1, 0, 0, 0], [0, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0]]).view(float)
+POSITIVE_COMPLEX = flat([1, 0], inside=lambda x: x[:, 0] > 0)
 BELOW = [(1, 0), (2, 0), (2, 1)]
 LOWER = [(0, 0), (1, 0), (1, 1)]
 ROTATION_VECTORS = even(lambda numbers: Rotation.random(N, numbers).as_rotvec())
 HOLLOW = entries((3, 3), BELOW, 1)
 
 MEASURES = {
+    "ComplexMatrices": flat(),
+    "ComplexPoincareDisk": contractions,
+    "GraphSpace": flat(),
+    "HPDMatrices": flat(
+        *HERMITIAN, inside=lambda x: np.linalg.eigvalsh(complex_matrices(x))[:, 0] > 0
+    ),
+    "Hermitian": flat(),
+    "HermitianMatrices": flat(*HERMITIAN),
+    "KleinBottle": even(lambda numbers: numbers.random((N, 2))),
+    "ProductHPDMatricesAndSiegelDisks": product((POSITIVE_COMPLEX, 2), (contractions, 2)),
+    "ProductPositiveRealsAndComplexPoincareDisks": product(
+        (POSITIVE_COMPLEX, 2), (contractions, 2)
+    ),
+    "RankKPSDMatrices": outer_squares,
+    "Siegel": contractions,
     "DiscreteCurvesStartingAtOrigin": flat(),
     "DiscreteSurfaces": flat(),
     "Euclidean": flat(),

@@ -1,13 +1,12 @@
 """Every manifold class of Geomstats works, or is refused for a reason. The docs agree."""
 
-import importlib
+import importlib.util
 import inspect
 import pkgutil
 import re
 import warnings
 from pathlib import Path
 
-import geomstats.geometry
 import numpy as np
 import pytest
 import torch
@@ -15,6 +14,7 @@ from geomstats.geometry.euclidean import Euclidean
 from scipy import special
 
 from geomstats_wanpf import UnsupportedSpaceError, load, simulate
+from geomstats_wanpf._complex import parts_of
 from geomstats_wanpf._geometry.methods import random_points
 from geomstats_wanpf._solvers.emulation.training import EmulatorTrainer
 
@@ -33,16 +33,23 @@ NOT_SPACES = {
     "_SpecialOrthogonalVectors",
 }
 WORKS = {
+    "ComplexMatrices": (1, 2),
+    "ComplexPoincareDisk": (),
     "DiscreteCurvesStartingAtOrigin": (2, 3),
     "DiscreteSurfaces": (np.array([[0, 1, 2]]),),
     "Euclidean": (2,),
     "FullRankCorrelationMatrices": (3,),
     "FullRankMatrices": (3, 2),
     "GeneralLinear": (2, True),
+    "GraphSpace": (2,),
     "Grassmannian": (3, 1),
+    "HPDMatrices": (2,),
     "HeisenbergVectors": (),
+    "Hermitian": (2,),
+    "HermitianMatrices": (2,),
     "Hyperboloid": (2,),
     "Hypersphere": (2, True),
+    "KleinBottle": (),
     "Landmarks": (Euclidean(2), 2),
     "LowerTriangularMatrices": (2,),
     "Matrices": (1, 2),
@@ -58,8 +65,12 @@ WORKS = {
     "PositiveLowerTriangularMatrices": (2,),
     "PositiveReals": (),
     "PreShapeSpace": (3, 2),
+    "ProductHPDMatricesAndSiegelDisks": (2, 1),
     "ProductManifold": ([Euclidean(1), S2],),
+    "ProductPositiveRealsAndComplexPoincareDisks": (2,),
+    "RankKPSDMatrices": (3, 1),
     "SPDMatrices": (2,),
+    "Siegel": (2,),
     "SkewSymmetricMatrices": (3,),
     "SpecialEuclideanMatricesLieAlgebra": (2,),
     "SquareMatrices": (2,),
@@ -76,18 +87,7 @@ WORKS = {
     "_SpecialOrthogonalMatrices": (2,),
 }
 REFUSED = {
-    "ComplexMatrices": ((2, 2), "complex"),
-    "ComplexPoincareDisk": ((), "complex"),
-    "GraphSpace": ((3,), "quotient"),
-    "HPDMatrices": ((2,), "complex"),
-    "Hermitian": ((2,), "complex"),
-    "HermitianMatrices": ((2,), "complex"),
     "HilbertSphere": ((np.linspace(0, 1, 5),), "infinite"),
-    "KleinBottle": ((), "quotient"),
-    "ProductHPDMatricesAndSiegelDisks": ((2, 2), "complex"),
-    "ProductPositiveRealsAndComplexPoincareDisks": ((2,), "complex"),
-    "RankKPSDMatrices": ((3, 2), "quotient"),
-    "Siegel": ((2,), "complex"),
     "Spider": ((3,), "stratified"),
     "TangentBundle": ((S2,), "no embedding"),
     "TreeSpace": ((4,), "stratified"),
@@ -95,9 +95,16 @@ REFUSED = {
 }
 
 
+def geometry_modules():
+    """After 2.8, the stratified spaces are in a package of their own."""
+    for name in ("geomstats.geometry", "geomstats.metric_geometry"):
+        if importlib.util.find_spec(name):
+            yield from pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}.")
+
+
 def manifold_classes():
     found = {}
-    for listed in pkgutil.walk_packages(geomstats.geometry.__path__, "geomstats.geometry."):
+    for listed in geometry_modules():
         for name, kind in inspect.getmembers(importlib.import_module(listed.name), inspect.isclass):
             is_space = kind.__module__ == listed.name and ROOTS & {k.__name__ for k in kind.__mro__}
             if is_space and not inspect.isabstract(kind) and name not in NOT_SPACES:
@@ -147,10 +154,10 @@ def test_works(name, tmp_path, monkeypatch):
 
     def log_density(x):
         edge = EDGES[name](x) if name in EDGES else 0
-        return edge - (x.flatten(1) - centre).square().sum(1) / (2 * width**2)
+        return edge - (parts_of(x.flatten(1)) - centre).square().sum(1) / (2 * width**2)
 
     def observe(x):
-        deviations = x.reshape(len(x), -1) - centre.numpy()
+        deviations = x.reshape(len(x), -1).view(float) - centre.numpy()
         return np.column_stack([deviations, (deviations**2).sum(1)])
 
     reference, log_weights = MEASURES[name](np.random.default_rng(0), centre.numpy(), width)
@@ -161,7 +168,8 @@ def test_works(name, tmp_path, monkeypatch):
     x = sampler.sample(20_000, random_state=0)
     assert (abs(observe(x).mean(0) - mean) < 0.035 * deviation + 1e-9).all()
 
-    x, start = sampler.sample(200, exact=True, random_state=0), centre.reshape(space.shape)
+    x = sampler.sample(200, exact=True, random_state=0)
+    start = centre.numpy().view(x.dtype).reshape(space.shape)
     paths = simulate(space, initial=start, times=0.02, n_paths=20, random_state=0)[:, 0]
     if name != "Hypersphere":  # Geomstats' intrinsic sphere refuses its own points.
         assert np.all(space.belongs(x)) and np.all(space.belongs(paths))

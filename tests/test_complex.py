@@ -3,6 +3,7 @@
 import pickle
 from functools import cache
 
+import geomstats.backend as gs
 import numpy as np
 import pytest
 import torch
@@ -15,6 +16,7 @@ from geomstats.geometry.product_positive_reals_and_poincare_disks import (
 from geomstats.geometry.siegel import Siegel
 from scipy import special, stats
 
+from benchmarks.spaces import special_unitary
 from geomstats_wanpf import (
     FirstPassage,
     TransientWANPFSampler,
@@ -47,14 +49,6 @@ def gaussian_draws(n):
 @cache
 def fitted_gaussian():
     return sampler_for(Hermitian(2), log_density=gaussian, start=MEAN).fit()
-
-
-def special_unitary(n):
-    def constraint(u):
-        gaps = u.mH @ u - torch.eye(n)
-        return torch.cat([gaps.flatten(1), torch.linalg.det(u)[:, None] - 1], 1)
-
-    return from_constraint(constraint, np.eye(n, dtype=complex))
 
 
 @pytest.mark.both_backends
@@ -204,8 +198,6 @@ def test_a_complex_rate_from_tracks():
     ],
 )
 def test_noise_follows_the_spaces_own_metric(space, dim):
-    import geomstats.backend as gs
-
     start = adapt(space).retract(
         0.4 * torch.ones(space.shape).cdouble() / space.shape[-1] + 0.1 * torch.eye(space.shape[-1])
     )

@@ -7,7 +7,6 @@ from geomstats.geometry.discrete_curves import DiscreteCurvesStartingAtOrigin
 from geomstats.geometry.klein_bottle import KleinBottle
 from geomstats.geometry.rank_k_psd_matrices import RankKPSDMatrices
 from geomstats.geometry.stiefel import Stiefel
-from geomstats.geometry.stratified.graph_space import GraphSpace
 from scipy import integrate, special, stats
 
 from benchmarks.spaces import kendall_shapes, quotient
@@ -23,6 +22,7 @@ from geomstats_wanpf import (
 )
 
 from .helpers import sampler_for
+from .test_census import CLASSES
 
 SHAPES = kendall_shapes(4, 2)
 MODE = np.array([1, 1j, -1, -1j]) / 2
@@ -146,7 +146,7 @@ def test_curves_modulo_rotations_but_not_reparametrizations():
 
 
 def test_graphs_modulo_permutations():
-    graphs = quotient(GraphSpace(3), "permutations")
+    graphs = quotient(CLASSES["GraphSpace"](3), "permutations")
     sampler = sampler_for(graphs, log_density=lambda x: -x.square().sum((1, 2)) / 2).fit()
     assert sampler.log_normalizer().value == pytest.approx(4.5 * np.log(2 * np.pi), abs=0.01)
     with pytest.raises(ValueError, match="differs between representatives"):

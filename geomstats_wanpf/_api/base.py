@@ -114,9 +114,10 @@ class Sampler(Estimator[State]):
             1 - random.uniform(n_draws if len(state.box) else 1, len(state.box))
         )
         x, _ = raw_draws(state, n_draws, at, random)
+        is_used = state.metric.geometry.usable(x)
         if state.equation is not None:
-            x = x[state.equation.boundary.is_open(x, at)]
-        warn_of_strays(self.space, state.metric.geometry, x)
+            is_used &= state.equation.boundary.is_open(x, at)
+        warn_of_strays(self.space, state.metric.geometry, x[is_used])
 
     @in_plain_modes
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,5 +1,7 @@
 """Normalised log densities of a fitted sampler, and its probability current."""
 
+import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
@@ -11,9 +13,13 @@ from geomstats_wanpf._api.state import State
 from geomstats_wanpf._calculus import finite_or_zero, for_rows, in_chunks
 from geomstats_wanpf._chunks import row_slices
 from geomstats_wanpf._errors import ConvergenceWarning, NotGibbsError
+from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.density.solving import DensitySolver
 from geomstats_wanpf._solvers.diagnostics.report import CURRENT_LIMIT, DENSITY_LIMIT
+
+#: A fibre with fewer points than this has been listed whole.
+MIN_SAMPLED_FIBRE = 64
 
 
 def log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
@@ -82,8 +88,44 @@ def _fitted_log_prob(state: State, x: Tensor, at: Tensor) -> Tensor:
             "right. Raise n_components or pilot_effort in Training.",
             ConvergenceWarning,
         )
-    against_inner_volume = state.solution.log_prob(x, state.box.to_unit(at))
-    return against_inner_volume - state.metric.geometry.log_measure(x)
+    geometry = state.metric.geometry
+
+    def in_total_space(y: Tensor, conditions: Tensor) -> Tensor:
+        return state.solution.log_prob(y, state.box.to_unit(conditions)) - geometry.log_measure(y)
+
+    if geometry.has_fibres:
+        return mean_over_fibres(in_total_space, geometry, x, at)
+    return in_total_space(x, at)
+
+
+def mean_over_fibres(
+    log_density: Callable[[Tensor, Tensor], Tensor],
+    geometry: Geometry,
+    x: Tensor,
+    at: Tensor,
+    *,
+    max_rows: int = 2**16,
+) -> Tensor:
+    """The log density on a quotient, which is the mean of that in its total space over each fibre.
+
+    Where the fibre is only sampled, the two interleaved halves of the sample show the mean's error.
+    """
+    count = geometry.fibre(x[:1]).shape[1]
+    parts = []
+    for rows in row_slices(len(x), max(1, max_rows // count)):
+        own = at if len(at) == 1 else at[rows].repeat_interleave(count, 0)
+        parts.append(log_density(geometry.fibre(x[rows]).flatten(0, 1), own).reshape(-1, count))
+    values = torch.cat(parts)
+    if count >= MIN_SAMPLED_FIBRE:
+        gaps = values[:, ::2].logsumexp(1) - values[:, 1::2].logsumexp(1)
+        error = float(finite_or_zero(gaps.detach()).abs().mean()) / 2
+        if error > DENSITY_LIMIT:
+            warn_user(
+                f"log_prob is off by about {error:.2f}, as the law is too narrow to be averaged "
+                "over the quotient's fibres. Fit a WANPFDensity to its draws.",
+                ConvergenceWarning,
+            )
+    return values.logsumexp(1) - math.log(count)
 
 
 @torch.no_grad()

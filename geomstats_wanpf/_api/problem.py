@@ -80,8 +80,6 @@ def set_up(
         coordinates.located = True
         # The user's points have other inner coordinates now.
         initial, start = _read_starts(given, geometry, box, device)
-    if initial is not None:
-        initial.fills_fibres = fitting
     equation = equation_from(given, metric, box, device, budget, initial)
     return Problem(with_rotation(equation), initial, start)
 

@@ -37,6 +37,8 @@ def users_points(geometry: Geometry, x: Tensor, *, row_growth: int = 8) -> Tenso
 
 def warn_of_strays(space: Any, geometry: Geometry, x: Tensor, *, n_points: int = 4096) -> None:
     """Warn if inner points fall in a hole of the space that its trial points had missed."""
+    if not len(x):
+        return
     points = geometry.outward(x[:: len(x) // n_points + 1]).flatten(1).cpu()
     share = float(strays(space, points).double().mean())
     if share:

@@ -69,7 +69,7 @@ class WANPFSampler(Sampler):
         In (0, 2]. Below 2 the noise has stable jumps; spheres and tori only.
     metric : {"embedding", "space"}
         The metric of gradients and noise: the Euclidean one, or the one that ``space`` has.
-        Hyperbolic spaces always have their own.
+        By default, a real hyperbolic space has that of curvature -1, whatever its own scale is.
     parameters : dict, optional
         ``{"name": (low, high)}``. One fit then serves every value in the box.
     start : array-like, optional

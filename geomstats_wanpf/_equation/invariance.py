@@ -66,7 +66,7 @@ def require_equivariant(
         )
         rows = (ahead - behind) * (speed / (2 * step))
         images.append(rows if signed else rows.mT @ rows)
-    if _differ(*images, tolerance, floor=float(speed if signed else speed**2)):
+    if _differ(images[0], images[1], tolerance, floor=float(speed if signed else speed**2)):
         raise ValueError(
             f"{name} differs between representatives of one point of the quotient {geometry!r}: "
             "it must turn as the point does. Build it from the point, and from invariants; or give "

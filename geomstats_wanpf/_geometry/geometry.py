@@ -174,6 +174,11 @@ class Geometry:
             return x
         return own.placed(own.piece.aligned(own.unplaced(x), own.unplaced(base).expand_as(x)))
 
+    def fibre(self, x: Tensor) -> Tensor:
+        """Points (n, J, N) that are spread evenly over the fibre through each."""
+        own = self.coordinates
+        return own.placed(own.piece.fibre(own.unplaced(x))) if own else x[:, None]
+
     def scattered(self, x: Tensor, random: Random) -> Tensor:
         """A uniform point of the fibre through each of the points (n, N)."""
         own = self.coordinates

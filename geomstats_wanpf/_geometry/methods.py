@@ -53,8 +53,8 @@ class Method:
     options: dict[str, Any] = field(default_factory=dict)
 
     def _call(self, arguments: Any) -> Tensor:
-        arrays = [for_user(argument, self.shape).cpu() for argument in arguments]
-        arrays = [array if uses_torch() else array.detach().numpy() for array in arrays]
+        tensors = [for_user(argument, self.shape).cpu() for argument in arguments]
+        arrays = [own if uses_torch() else own.detach().numpy() for own in tensors]
         with np.errstate(all="ignore"):
             found = as_tensor(getattr(self.owner, self.name)(*arrays, **self.options), arguments[0])
         if self.name == "inner_product":

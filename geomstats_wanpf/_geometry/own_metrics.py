@@ -45,9 +45,9 @@ def own_piece(space: Any, metric: Any = None, route: Route = DEFAULT_ROUTE) -> P
     if underlying is not metric:
         return own_piece(space, underlying, route).scaled(scale)
     if isinstance(space, Embedding) and space._metric_factors is not None:
-        piece = Same(space)
-        piece.factors = space._metric_factors
-        return piece
+        saved = Same(space)
+        saved.factors = space._metric_factors
+        return saved
     total = None if route.as_in_version_2 else total_space(space)
     if total is not None:
         return quotient_piece(total, own_piece(total, route=route))

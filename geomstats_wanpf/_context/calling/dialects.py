@@ -26,7 +26,7 @@ class _Promoting(Tensor):
 
 
 def in_double(x: Tensor) -> Tensor:
-    return x.cdouble() if x.is_complex() else x.double()
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def _promote(value: Any, device: Any) -> Any:
@@ -61,7 +61,7 @@ for _operation in ("add", "sub", "mul", "truediv", "matmul", "pow"):
 DIALECTS: dict[str, Callable[[Tensor], Any]] = {
     "float64": lambda x: x,
     "promoted": lambda x: x.as_subclass(_Promoting),
-    "float32": lambda x: x.cfloat() if x.is_complex() else x.float(),
+    "float32": lambda x: x.to(torch.complex64 if x.is_complex() else torch.float32),
     # On an accelerator, for a function whose own constants are on the CPU.
     "host": lambda x: x.cpu().as_subclass(_Promoting),
     "numpy": lambda x: x.detach().cpu().numpy()[()],

@@ -139,6 +139,9 @@ class Wrapper(Piece):
     def aligned(self, y: Tensor, base: Tensor) -> Tensor:
         return self.base.aligned(y, base)
 
+    def fibre(self, y: Tensor) -> Tensor:
+        return self.base.fibre(y)
+
     def innermost(self, start: int = 0) -> Iterator[tuple[slice, Piece]]:
         return self.base.innermost(start)
 

@@ -12,10 +12,11 @@ from torch import Tensor
 from geomstats_wanpf._calculus import eye
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.pieces.affine import Wrapper
+from geomstats_wanpf._geometry.pieces.angles import PlaneRotation
 from geomstats_wanpf._geometry.pieces.piece import Piece
 from geomstats_wanpf._geometry.product import Product
 from geomstats_wanpf._geometry.sphere import Sphere
-from geomstats_wanpf._geometry.stiefel import log_frames_volume
+from geomstats_wanpf._geometry.stiefel import Rotations, log_frames_volume
 from geomstats_wanpf._random import Random
 
 #: Maps flat points and bases, each (B, size), to the points' representatives nearest their bases.
@@ -42,6 +43,18 @@ class Procrustes:
             left = torch.cat([left[..., :-1], signs * left[..., -1:]], -1)
         return (x @ left @ right).flatten(-2)
 
+    def orbit(self, x: Tensor, *, n_angles: int = 128, n_random: int = 4096) -> Tensor:
+        """Images (..., J, size) under rotations that are evenly spaced in a plane, else random."""
+        turns = eye(self.m, x)[None]
+        if self.m == 2:
+            angles = 2 * math.pi * torch.arange(n_angles).to(x) / n_angles
+            turns = PlaneRotation().inward(angles[:, None]).unflatten(1, (2, 2))
+        elif self.m > 2:
+            turns = Rotations(self.m).retract(Random(0, x.device).normal(n_random, self.m, self.m))
+        if self.reflects:
+            turns = torch.cat([turns, turns * (1 - 2 * eye(self.m, x)[0])])
+        return (x.unflatten(-1, (1, -1, self.m)) @ turns).flatten(-2)
+
 
 class TotalSpace(Wrapper):
     """A quotient whose users see any point of a fibre."""
@@ -58,6 +71,11 @@ class TotalSpace(Wrapper):
 
     def aligned(self, y: Tensor, base: Tensor) -> Tensor:
         return self.inward(self._align(self.outward(y), self.outward(base)))
+
+    def fibre(self, y: Tensor, *, n_bases: int = 256) -> Tensor:
+        if isinstance(self._aligner, Procrustes):
+            return self.inward(self._aligner.orbit(self.outward(y)))
+        return self.aligned(y[..., None, :], self.inner._seeds(n_bases, Random(0, y.device)))
 
     def representative(self, x: Tensor) -> Tensor:
         bases = self.outward(self.inner._seeds(x[..., 0].numel(), Random(7, x.device)))
@@ -103,6 +121,9 @@ class Factors(Piece):
 
     def aligned(self, y: Tensor, base: Tensor) -> Tensor:
         return Procrustes(self._shape[1], reflects=True)(y, base)
+
+    def fibre(self, y: Tensor) -> Tensor:
+        return Procrustes(self._shape[1], reflects=True).orbit(y)
 
     def fibre_metric(self, y: Tensor) -> Tensor:
         """The squared norm of the skew part of pinv(Y) dY."""
@@ -160,3 +181,6 @@ class KleinCover(Piece):
 
     def aligned(self, y: Tensor, base: Tensor) -> Tensor:
         return self._flipped(y, (y * base)[..., [0, 1, 3]].sum(-1, keepdim=True) < 0)
+
+    def fibre(self, y: Tensor) -> Tensor:
+        return torch.stack([y, self._flipped(y, y.new_ones((), dtype=torch.bool))], -2)

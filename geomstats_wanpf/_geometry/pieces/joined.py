@@ -11,6 +11,7 @@ from torch import Tensor
 
 from geomstats_wanpf._geometry.pieces.piece import Piece
 from geomstats_wanpf._geometry.product import Product
+from geomstats_wanpf._random import Random
 
 
 def joined(pieces: Sequence[Piece]) -> Piece:
@@ -87,6 +88,18 @@ class Joined(Piece):
 
     def aligned(self, y: Tensor, base: Tensor) -> Tensor:
         return self._points("aligned", self._inner_parts(y), self._inner_parts(base))
+
+    def fibre(self, y: Tensor) -> Tensor:
+        """All combinations of the factors' points if those are few, and else a Latin sample."""
+        own = [leaf.fibre(y[..., part]) for part, leaf in self.leaves()]
+        counts = [points.shape[-2] for points in own]
+        total = min(math.prod(counts), max(counts) * 16)
+        random = Random(0, y.device)
+        if total == math.prod(counts):
+            orders = torch.unravel_index(torch.arange(total, device=y.device), counts)
+        else:
+            orders = tuple(random.permutation(total) % count for count in counts)
+        return torch.cat([a[..., order, :] for a, order in zip(own, orders, strict=True)], -1)
 
     def holds(self, x: Tensor) -> Tensor:
         return self._numbers("holds", self._outer_parts(x)).all(-1)

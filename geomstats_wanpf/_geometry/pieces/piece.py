@@ -128,6 +128,10 @@ class Piece:
         """The inner point nearest to ``base``, of those that stand for the same point as y."""
         return y
 
+    def fibre(self, y: Tensor) -> Tensor:
+        """Points (..., J, n) that are spread evenly over the fibre through y."""
+        return y[..., None, :]
+
     def fibre_metric(self, y: Tensor) -> Tensor | float:
         """A metric (B, n, n) that sees only moves along fibres, and gives them all one volume."""
         return 0.0

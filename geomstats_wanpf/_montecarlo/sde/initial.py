@@ -127,9 +127,6 @@ class Initial:
         self.source = initial
         self._geometry = geometry
         self._device = device
-        #: Whether draws are spread over the fibres of a quotient. Only then is the density of a
-        #: flow in the total space that of the law on the quotient.
-        self.fills_fibres = False
         #: The points, if it is given by equally likely ones; and if by weighted ones, those.
         self.points: Tensor | None = None
         self.weighted: Particles | None = None
@@ -167,12 +164,6 @@ class Initial:
             self.weighted = Particles.weighted(x, weights)[weights > 0]
 
     def draw(self, n: int, random: Random) -> Tensor:
-        return self._scattered(self._draw(n, random), random)
-
-    def _scattered(self, x: Tensor, random: Random) -> Tensor:
-        return self._geometry.scattered(x, random) if self.fills_fibres else x
-
-    def _draw(self, n: int, random: Random) -> Tensor:
         if self.weighted is not None:
             return self.weighted.x[random.choose(self.weighted.weights, n)]
         if self.points is not None:
@@ -227,10 +218,9 @@ class Initial:
         are drawn, and thinned along a space-filling curve.
         """
         if self.weighted is not None:
-            return self._scattered(self.weighted.draw(n, random), random)
+            return self.weighted.draw(n, random)
         if self.points is not None:
-            rows = random.resample(self.points.new_ones(len(self.points)), n)
-            return self._scattered(self.points[rows], random)
+            return self.points[random.resample(self.points.new_ones(len(self.points)), n)]
         needs_chains = self.kind == "uniform" and not has_exact_uniform(self._geometry)
         if needs_chains or self._geometry.size > SobolNormals.max_size:
             return self.draw(n, random)
