@@ -36,7 +36,8 @@ def main(folder="figures", n_snapshots=12, prior_freedom=3):
     ax.plot(found.real, found.imag, ".", ms=2, alpha=0.5, label="posterior")
     ax.plot(coherency(truth).real, coherency(truth).imag, "r+", ms=12, label="truth")
     ax.set(aspect="equal", title="The antennas' coherency", xlabel="real", ylabel="imaginary")
-    ax.legend(frameon=False, loc="center left")
+    ax.locator_params(nbins=4)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 0.1))
     save(ax, folder, "complex_covariance.png")
 
     def entries(x):

@@ -51,7 +51,7 @@ def main(folder="figures"):
         ax.plot(*(draws[:300] @ view).reshape(-1, 2).T, ".", ms=2, label="posterior of the mean")
         ax.plot(*(frechet @ view).T, "r+", label="FrechetMean")
         ax.set(aspect="equal", xlabel="axis 1", ylabel=f"axis {pair[1] + 1}")
-    panels[0].legend(frameon=False, loc="center")
+    panels[1].legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     save(panels, folder, "mean_shape.png")
     gap = np.linalg.norm(pre_shapes.projection(draws.mean(0)) - frechet)
     return compare(["distance"], [gap], [0.0], "Frechet mean")

@@ -84,6 +84,14 @@ def test_paths_stay_in_the_part_that_a_subclass_keeps(parent, size, belongs):
     assert geometry.measure == metric_for(parent(size), own=False, for_paths=True).geometry.measure
 
 
+def test_a_drift_against_a_wall_that_only_belongs_tells():
+    box = subclass(Euclidean, belongs=lambda _, x, atol=0: gs.all((x > 0) & (x < 1), axis=-1))(1)
+    ends = simulate(
+        box, drift=lambda x: 0 * x - 2, initial=[0.2], times=1, n_paths=40_000, random_state=1
+    )
+    assert ends.mean() == pytest.approx(1 / 4 - 1 / np.expm1(4), abs=0.0035)
+
+
 def test_a_hole_that_the_trials_miss_is_reported():
     def belongs(_, x, atol=0):
         return gs.linalg.norm(x - 70, axis=-1) > 0.2

@@ -66,6 +66,8 @@ def test_a_complex_watson_law(tmp_path):
     assert np.allclose(sampler.log_prob(turned(START)), 6 - np.log(watson_integral(6)), atol=0.005)
     with pytest.raises(ValueError, match="observable differs between representatives"):
         sampler.expectation(lambda x: x)
+    with pytest.raises(UnsupportedSpaceError, match="quotient"):
+        sampler.relaxation_rates(1)
     sampler.save(tmp_path / "file")
     again = load(tmp_path / "file", SHAPES, log_density=log_density)
     assert np.array_equal(again.sample(50_000, random_state=0), x)
@@ -170,6 +172,19 @@ def test_paths_of_a_fixed_rank():
     assert np.abs(ends[:, 0].mean(0) - decay * start - 2 * (1 - decay) * np.eye(3)).max() < 0.06
     ends = simulate(space, initial=start, times=1e-3, n_paths=2000, metric="space", random_state=0)
     assert ((ends - start) ** 2).sum() / 2000 == pytest.approx(5e-3, rel=0.05)
+
+
+def test_a_wishart_process_whose_factor_often_nearly_loses_rank():
+    rates = np.diag([1.0, 2, 3])
+    ends = simulate(
+        RankKPSDMatrices(3, 2),
+        drift=lambda x: -rates @ x - x @ rates,
+        initial=np.diag([1.0, 1, 0]),
+        times=3,
+        n_paths=4000,
+        random_state=0,
+    )
+    assert np.abs(ends[:, 0].mean(0) @ rates - np.eye(3)).max() < 0.06
 
 
 def test_paths_on_the_klein_bottle_come_back_flipped():

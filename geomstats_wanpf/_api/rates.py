@@ -15,7 +15,7 @@ from geomstats_wanpf._api.results import warn_user
 from geomstats_wanpf._api.state import State
 from geomstats_wanpf._equation.conditions import Box
 from geomstats_wanpf._equation.equation import Equation
-from geomstats_wanpf._errors import ConvergenceWarning
+from geomstats_wanpf._errors import ConvergenceWarning, UnsupportedSpaceError
 from geomstats_wanpf._geometry.geometry import Geometry
 from geomstats_wanpf._montecarlo.ascent import Ascent
 from geomstats_wanpf._random import Random
@@ -190,6 +190,13 @@ def relaxation_of(
     dropped unless it exceeds ``significance`` errors. A warning is given if an error exceeds
     ``doubtful_share`` of its rate's real part.
     """
+    geometry = state.metric.geometry
+    own = geometry.coordinates
+    if not geometry.is_connected or (own and own.piece.for_paths().has_fibres):
+        raise UnsupportedSpaceError(
+            f"Relaxation rates are not offered on {geometry!r}, which is a quotient or is "
+            "disconnected. Follow an observable with TransientWANPFSampler, or use FirstPassage."
+        )
     estimates = _Estimates(state, at, random)
     found: list[Relaxation] = []
     try:

@@ -235,6 +235,11 @@ class Equation:
             return self.variance(conditions)[..., None] * (roots.mT @ roots)
         return self.stated_noise.tensor(x, self.inputs(conditions))
 
+    @property
+    def weak_order(self) -> int:
+        """The power of the integrator's step in the bias of means."""
+        return 1 if self.boundary.revises_steps else self.noise.weak_order
+
     def operator(self, x: Tensor, conditions: Tensor, slope: Tensor | None = None) -> Operator:
         """Return L at points (S, M, N), under conditions (S, C).
 

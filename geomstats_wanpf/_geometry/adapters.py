@@ -115,7 +115,12 @@ class Route:
                 return None
             is_same = True
         twin = space if is_same else twin_as(space, parent)
-        embedding = build(twin)
+        try:
+            embedding = build(twin)
+        except Exception:
+            if is_same:
+                raise
+            return None  # The subclass may supply what its parent lacks.
         if not isinstance(embedding, Embedding):
             raise TypeError(f"The adapter of {parent.__name__} must return an Embedding.")
         if is_same:

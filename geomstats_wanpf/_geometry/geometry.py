@@ -225,7 +225,7 @@ class Geometry:
         return bool(self.weighted and self.inside(further) and not self.usable(further))
 
     def reflected(self, before: Tensor, after: Tensor) -> Tensor:
-        """Bounce moves off the boundary. One that cannot be mirrored is not made."""
+        """Bounce moves off the boundary. One that cannot be mirrored goes back the way it came."""
         if not (self.coordinates and self.reflects):
             return after
         own = self.coordinates
@@ -234,8 +234,25 @@ class Geometry:
             return after
         outside = finite_or_zero(own.unplaced(after[rows]))
         mirrored = own.placed(own.piece.folded(outside))
-        kept = self.inside(mirrored)[:, None]
-        return after.index_put((rows,), torch.where(kept, mirrored, before[rows]))
+        lost = (~self.inside(mirrored)).nonzero()[:, 0]
+        if len(lost):
+            back = self._retraced(before[rows[lost]], after[rows[lost]])
+            mirrored = mirrored.index_put((lost,), back)
+        return after.index_put((rows,), mirrored)
+
+    def _retraced(self, before: Tensor, after: Tensor, *, n_halvings: int = 8) -> Tensor:
+        """Turn moves around where they meet the boundary, which is found by bisection.
+
+        That needs no normal, yet ends as far from a flat face as a mirror would. A move that would
+        still end outside is not made.
+        """
+        moves = finite_or_zero(after - before)
+        share = torch.full_like(before[:, :1], 1 / 2)
+        for halving in range(n_halvings):
+            is_inside = self.inside(self.reached(before, before + share * moves))[:, None]
+            share = share + (is_inside.to(share) - 1 / 2) / 2 ** (halving + 1)
+        back = self.reached(before, before + (2 * share - 1) * moves)
+        return torch.where(self.inside(back)[:, None], back, before)
 
     def retract(self, v: Tensor) -> Tensor:
         """Map ambient points to the manifold. A row that fails becomes some point of it."""

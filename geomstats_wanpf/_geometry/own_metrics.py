@@ -105,19 +105,25 @@ def _by_construction(space: Any, metric: Any, piece: Piece, route: Route) -> Pie
     return None
 
 
-def _constant_root(space: Any, *, n_trials: int = 64) -> Tensor | None:
+def _constant_root(space: Any, *, n_trials: int = 1024) -> Tensor | None:
     """L such that the metric of a vector space is L L' everywhere, or None if it has no such."""
     size = math.prod(space.shape)
     axes = torch.eye(size, dtype=torch.float64)
     if getattr(space, "metric", None) is None:
         return axes
-    points = trial_points(Affine(size), n_trials)
-    inner_product = Method(space.metric, "inner_product", tuple(space.shape)).tried(*[points] * 3)
+    flat = Affine(size)
+    points = trial_points(flat, n_trials)
+    method = Method(space.metric, "inner_product", tuple(space.shape))
+    inner_product = method.tried(*[points[: Method.n_trials]] * 3)
     if inner_product is None:
         return None
-    grams = Remetrised(Affine(size), inner_product).gram(points)[0]
-    root, failed = torch.linalg.cholesky_ex(grams[0])
-    return None if failed or not grams.allclose(grams[0], rtol=1e-9, atol=1e-14) else root
+    ratio = _constant_ratio(inner_product, flat, is_stock(space.metric))
+    if ratio is not None:
+        return math.sqrt(ratio) * axes
+    root, failed = torch.linalg.cholesky_ex(Remetrised(flat, inner_product).gram(points[:1])[0][0])
+    v = Random(1).normal(*points.shape)
+    is_constant = inner_product(v, v, points).allclose(dot(v @ root, v @ root), rtol=1e-9)
+    return root if is_constant and not failed else None
 
 
 def _candidates(piece: Piece, known: Piece | None) -> Iterator[Piece]:

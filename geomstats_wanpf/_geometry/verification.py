@@ -72,13 +72,10 @@ class Comparison:
         if math.prod(stored_shape(self.space)) != piece.size:
             return None
         own = _points_of(self.space, piece.size)
-        is_held = piece.holds(own)
-        if not is_held.all() and not torch.equal(own, _points_of(self.twin, piece.size)):
-            return None
         n = max(Method.n_trials, min(self.max_points, self.max_entries // piece.size))
-        on = torch.cat([self._beside(own[is_held]), piece.outward(trial_points(piece, n))])
+        on = torch.cat([self._beside(own[piece.holds(own)]), piece.outward(trial_points(piece, n))])
         belongs, twin_belongs = (membership(one, on) for one in (self.space, self.twin))
-        off = self._scattered(on[:: len(on) // (n // 8 + 1) + 1])
+        off = torch.cat([own, self._scattered(on[:: len(on) // (n // 8 + 1) + 1])])
         if (belongs(off) & ~twin_belongs(off) & ~piece.holds(off)).any():
             return None
         is_in, is_expected = belongs(on), twin_belongs(on)

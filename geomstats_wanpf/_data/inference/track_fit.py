@@ -111,4 +111,4 @@ class TrackFit:
         assert isinstance(solver.moments, TrackMoments)
         change = solver.moments.halved().rows(solver.theta).sum(0) @ model.weights - model.residual
         shifts = model.axes @ (change @ model.a) / model.axes.norm(dim=1)
-        return 4 / 3 * float(shifts.nan_to_num().abs().max())
+        return 1 / (1 - 2**-self._equation.weak_order) * float(shifts.nan_to_num().abs().max())

@@ -64,7 +64,7 @@ class ReflectingBoundary(Boundary):
 
     A step that starts near a face is an Euler step, after which the face's margin is drawn from its
     law under simpler coefficients. A set that is known only by ``belongs`` has no margins, and
-    a step that would leave it is not taken.
+    a step that would leave it is turned around.
     """
 
     has_weak_form = False

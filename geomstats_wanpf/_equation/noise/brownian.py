@@ -7,13 +7,22 @@ from typing import Any
 from torch import Tensor
 
 from geomstats_wanpf._calculus import eye, stored_like
-from geomstats_wanpf._equation.arguments import Inputs
+from geomstats_wanpf._equation.arguments import Arguments, Inputs
 from geomstats_wanpf._equation.noise.noise import Duration, Increments, Noise, SecondOrderTerms
+from geomstats_wanpf._equation.noise.sigma import Sigma
 from geomstats_wanpf._equation.noise.walk import GeodesicWalk
 
 
 class BrownianNoise(Noise):
     """Its part of the generator is (sigma^2 / 2) times the Laplace-Beltrami operator."""
+
+    def __init__(self, arguments: Arguments, sigma: Sigma) -> None:
+        super().__init__(arguments, sigma)
+        # A boundary revises a step by its `fields`, which such a step does not follow.
+        has_boundary = self._geometry.reflects or arguments.given.get("reflecting") is not None
+        self._has_heat_step = self.metric.has_heat_step and not has_boundary
+        if self.metric.is_curved and not self._has_heat_step:
+            self.weak_order = 1
 
     @classmethod
     def is_selected_by(cls, given: Mapping[str, Any]) -> bool:
@@ -56,7 +65,7 @@ class BrownianNoise(Noise):
 
     def _diffused(self, x: Tensor, variance: Tensor, increments: Increments) -> Tensor:
         """One short step of Brownian motion, with a variance that broadcasts to the points."""
-        if self.metric.has_heat_step:
+        if self._has_heat_step:
             return self.metric.heated(x, increments.balanced_normal(x, x.shape[1]), variance)
         kick = self.metric.power(stored_like(increments.normal(x, x.shape[1]), x), x, 0.5)
         common = increments.common_part(kick, x)

@@ -81,6 +81,8 @@ class Noise(ABC):
     order: float = 2.0
     #: The user's functions that it calls, beside ``sigma``.
     functions: tuple[PointFunction, ...] = ()
+    #: The power of the length of a `step` in the bias of means.
+    weak_order: int = 2
 
     def __init__(self, arguments: Arguments, sigma: Sigma) -> None:
         self.metric = arguments.metric

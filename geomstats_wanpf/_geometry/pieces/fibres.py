@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geomstats_wanpf._calculus import eye
+from geomstats_wanpf._calculus import eye, finite_or_zero
 from geomstats_wanpf._geometry.flat import Flat
 from geomstats_wanpf._geometry.pieces.affine import Wrapper
 from geomstats_wanpf._geometry.pieces.angles import PlaneRotation
@@ -112,12 +112,19 @@ class Factors(Piece):
         return self._lift(x)
 
     def push(self, y: Tensor, v: Tensor) -> Tensor:
-        """(I - P / 2) V Y inv(Y'Y), where P projects on the columns of Y."""
-        factor = y.unflatten(-1, self._shape)
+        """The horizontal lift of V. Any other would spin Y ever faster as it nears a lower rank.
+
+        If Y = U S W', it is (U C + (I - U U') V U / S) W', where C_ij is (U'V U)_ij times
+        S_j / (S_i^2 + S_j^2).
+        """
+        factor = finite_or_zero(y).unflatten(-1, self._shape)
+        left, values, right = torch.linalg.svd(factor, full_matrices=False)
+        values = values[..., None, :].clamp(min=1e-150)
         velocity = v.unflatten(-1, (self._shape[0], -1))
-        inverse = torch.linalg.solve_ex(factor.mT @ factor, factor.mT)[0]
-        lifted = (velocity + velocity.mT) @ inverse.mT / 2
-        return (lifted - factor @ (inverse @ lifted) / 2).flatten(-2)
+        moved = (velocity + velocity.mT) @ left / 2
+        within = left.mT @ moved
+        turning = within * values / (values.square() + values.mT.square())
+        return ((left @ turning + (moved - left @ within) / values) @ right).flatten(-2)
 
     def aligned(self, y: Tensor, base: Tensor) -> Tensor:
         return Procrustes(self._shape[1], reflects=True)(y, base)

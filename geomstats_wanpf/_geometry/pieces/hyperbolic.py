@@ -26,6 +26,7 @@ class Hyperboloid(Piece):
 
     measure = "the hyperbolic volume"
     curved = True
+    has_heat_step = True
     weighted = True
     reach = 1.0
 
@@ -61,6 +62,18 @@ class Hyperboloid(Piece):
         r = _radius(y)[..., None]
         across = r / r.sinh()
         return across * eye(y.shape[-1], y) + (1 - across) / r**2 * y[..., None] * y[..., None, :]
+
+    def heated(self, y: Tensor, normal: Tensor, variance: Tensor) -> Tensor:
+        """Follow a geodesic whose normal velocity has the variance h (1 + (d - 1) h / 6).
+
+        That is the heat kernel's in normal coordinates. A boost carries it from the apex.
+        """
+        kick = normal * (variance * (1 + (self.inner.dim - 1) / 6 * variance)).sqrt()
+        x = Hyperboloid.outward(self, y)
+        length = _radius(kick)
+        velocity = kick + x[..., 1:] * (dot(x[..., 1:], kick) / (1 + x[..., :1]))
+        moved = length.cosh() * x[..., 1:] + length.sinh() / length * velocity
+        return Hyperboloid.inward(self, torch.cat([x[..., :1], moved], -1))
 
     def laplacian(self, y: Tensor) -> Tensor:
         r = _radius(y).clamp(min=1e-4)  # Nearer the apex, the difference below loses its digits.

@@ -74,7 +74,7 @@ class StepControl:
         self._equation = equation
         self._tolerance = tolerance
         self._random = random
-        self.order = 1 if equation.boundary.revises_steps else 2
+        self.order = equation.weak_order
         self.min_steps = 1 if equation.noise.is_isotropic else self.window
         fewest, most = self.probe_range
         multiple = self.boundary_multiple if equation.boundary.revises_steps else 1

@@ -128,9 +128,8 @@ class StepDoubling:
         self._conditions = conditions
         self._random = random
         self._chosen = random.permutation(equation.geometry.size)[: self.n_coordinates]
-        order = 1 if equation.boundary.revises_steps else 2
         #: Steps have this share of their gap from doubled steps as their bias.
-        self._richardson = 1 / (2**order - 1)
+        self._richardson = 1 / (2**equation.weak_order - 1)
         #: Interacting particles read their means from their batch, so each set needs its own.
         self._interact = equation.mean_field is not None and equation.box.has_time
 
