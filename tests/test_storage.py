@@ -13,11 +13,12 @@ from geomstats.geometry.stiefel import Stiefel
 from benchmarks import exact
 from benchmarks.coupled_problems import COUPLED
 from benchmarks.saved_draws import step
-from benchmarks.spaces import Ellipsoid, torus
+from benchmarks.spaces import Ellipsoid, kendall_shapes, special_unitary, torus
 from benchmarks.steady_problems import PROBLEMS, unit_vectors
 from geomstats_wanpf import FileFormatError, Training, load
 
 from .helpers import NORTH, S2, assert_follows, quick_fit
+from .subclasses import OwnCovariances, OwnSphere
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PAPER = Training.paper(n_steps=5, pilot_effort=0.1)
@@ -190,8 +191,22 @@ RELEASED = {
     ),
     "v2_mean_field": ({"interaction": pulling, "means": {"m": tilt}}, {"exact": False}),
     "v2_surface": ({"space": Ellipsoid()}, {"exact": False}),
+    "v2_own_sphere": ({"space": OwnSphere(2)}, {"exact": False}),
+    "v2_own_covariances": (
+        {
+            "space": OwnCovariances(2),
+            "log_density": lambda x: -8 * (x - 2 * torch.eye(2)).square().sum((1, 2)),
+        },
+        {"exact": False},
+    ),
     "v2_transient": ({}, {"t": 0.7, "parameters": {"noise": 0.9}}),
     "v3_funnel": ({}, {}),
+    "v3_density": ({}, {}),
+    "v3_complex": ({}, {"exact": False}),
+    "v3_unitary": ({"space": special_unitary(3)}, {"exact": False}),
+    "v3_shapes": ({"space": kendall_shapes(5, 3)}, {"exact": False}),
+    "v3_fixed_rank": ({}, {"exact": False}),
+    "v3_klein": ({}, {"t": 0.02}),
     "v3_emulated": (step().arguments, {"exact": False}),
     "v3_family": ({}, {"parameters": {"k": 7.0}}),
 }
@@ -204,7 +219,7 @@ def test_released_files_draw_the_points_that_their_release_drew(name, path):
     load(FIXTURES / f"{name}.safetensors", arguments.get("space")).save(path)
     for file in (FIXTURES / f"{name}.safetensors", path):
         x = load(file, **arguments).sample(20_000, random_state=7, **at)[::2500]
-        assert x == pytest.approx(expected.numpy(), abs=1e-4)
+        assert x.view(float) == pytest.approx(expected.numpy(), abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,7 @@ class Route:
         """The general route, which asks only the space's own methods."""
         if "ImmersedSet" in geomstats_names(space):
             return _charted(space, catalogue.immersed_piece(space))
-        piece = catalogue.flat_piece(space)
+        piece = catalogue.flat_piece(space, trusts_class=self.as_in_version_2)
         if piece is None and catalogue.is_open_set(space):
             piece = catalogue.open_piece(space, piece_of(self.embedding(space.embedding_space)))
         if piece is not None:

@@ -121,17 +121,25 @@ def _projected_points(space: Any, n: int) -> Tensor:
 
 
 def flat_piece(
-    space: Any, *, n_spare_points: int = 64, probes_per_point: int = 4, tolerance: float = 1e-6
+    space: Any,
+    *,
+    trusts_class: bool = False,
+    n_spare_points: int = 64,
+    probes_per_point: int = 4,
+    tolerance: float = 1e-6,
 ) -> Piece | None:
     """Return the piece of a space that fills an affine subspace, or an open part of one.
 
     Any other space gives None. The subspace is spanned by random points, ``n_spare_points`` more
     than its dimension. To look for a boundary, ``probes_per_point`` probes are scattered around
-    each, at 1 to 100 times their spread, and given to ``belongs`` with this ``tolerance``.
+    each, at 1 to 100 times their spread, and given to ``belongs`` with this ``tolerance``. If it
+    ``trusts_class``, a vector space of a user's own is taken to have none.
     """
     size = math.prod(stored_shape(space))
     names = geomstats_names(space)
-    is_vector_space = is_stock(space) and any(name.endswith("VectorSpace") for name in names)
+    is_vector_space = (trusts_class or is_stock(space)) and any(
+        name.endswith("VectorSpace") for name in names
+    )
     if is_vector_space and space.dim == size:
         return Affine(size)
     try:

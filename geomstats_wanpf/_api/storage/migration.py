@@ -12,13 +12,13 @@ from geomstats_wanpf._flows.version_one import VersionOneMixture
 def upgraded(header: dict[str, Any], version: int) -> dict[str, Any]:
     """Return the header of a file of this format ``version``, as the present format has it.
 
-    Formats 1 and 2 took a metric by the name of its class, which may have misled them.
+    Formats 1 and 2 took a space or a metric by the name of its class, which may have misled them.
     Format 1 has no correction, so its error is that of the raw draws. It also keeps the error of
     the modes' weights apart from that of the reference particles.
     """
     if version > 2:
         return header
-    header = {**header, "unverified_metric": True}
+    header = {**header, "unverified": True}
     if version > 1:
         return header
     _, weight_error, reference_error = header["accuracy"]

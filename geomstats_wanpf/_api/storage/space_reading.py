@@ -50,7 +50,7 @@ class SpaceReader:
         self._saved_space = header["space"]
         self._saved_metric = header["metric"]
         self._tensors = tensors
-        self._is_metric_verified = not header.get("unverified_metric")
+        self._is_verified = not header.get("unverified")
 
     def read(self, given: Any) -> tuple[Any, Metric]:
         """Return the argument ``space`` and its metric. ``given`` is the user's space, or None."""
@@ -104,7 +104,7 @@ class SpaceReader:
                 "space has another metric than the one that was fitted, whose factors have the "
                 f"scales {[scale for scale, _ in factors]}."
             )
-            if self._is_metric_verified:
+            if self._is_verified:
                 raise ValueError(f"{message} Equip it with that one.")
             warn_user(f"{message} The file's is used. For that of space, fit a new sampler.")
         # The flow was trained through one retraction, and is right only with that one.
@@ -132,7 +132,7 @@ class SpaceReader:
         if given is None and saved["recipe"] is None:
             raise ValueError(_OWN_SPACE)
         space = from_recipe(saved["recipe"]) if given is None else given
-        for route in self.routes:
+        for route in self.routes if self._is_verified else self.routes[1:]:
             metric = metric_for(space, self._has_metric_of_space, saved["for_paths"], route)
             if self._restore_placement(metric.geometry) and self._has_saved_marks(metric.geometry):
                 return space, metric
@@ -160,7 +160,7 @@ class SpaceReader:
     def _has_saved_marks(self, geometry: Geometry) -> bool:
         found = marks(geometry, self._points)
         saved = section(self._tensors, "placement")["marks"]
-        if found.shape != saved.shape:
+        if found.shape != saved.shape or not geometry.inside(self._points).all():
             return False
         # The last column is a log density, which has no units. The others are the user's points.
         tolerance = self.marks_tolerance
