@@ -16,6 +16,8 @@ from scipy import special
 from geomstats_wanpf import UnsupportedSpaceError, load, simulate
 from geomstats_wanpf._complex import parts_of
 from geomstats_wanpf._geometry.methods import random_points
+from geomstats_wanpf._geometry.reading import metric_for
+from geomstats_wanpf._random import Random
 from geomstats_wanpf._solvers.emulation.training import EmulatorTrainer
 
 from .helpers import S2, quick_fit, sampler_for
@@ -133,6 +135,23 @@ def test_refused(name):
     with pytest.raises(UnsupportedSpaceError, match=reason) as caught:
         quick_fit(CLASSES[name](*arguments))
     assert name in str(caught.value)
+
+
+@pytest.mark.parametrize("name", WORKS)
+def test_a_subclass_that_changes_nothing_is_read_as_its_parent(name):
+    parent = CLASSES[name]
+
+    def belongs(self, *arguments, **keywords):
+        return parent(*WORKS[name]).belongs(*arguments, **keywords)
+
+    own, plain = (
+        metric_for(kind(*WORKS[name]), own=False, for_paths=False).geometry
+        for kind in (type(f"Own{name}", (parent,), {"belongs": belongs}), parent)
+    )
+    x = plain.seeds(5, Random(0))
+    assert own.has_boundary == plain.has_boundary
+    assert torch.allclose(own.outward(x), plain.outward(x))
+    assert torch.allclose(own.log_measure(x), plain.log_measure(x))
 
 
 #: Hyperbolic area is infinite at these edges, so a law must vanish there.

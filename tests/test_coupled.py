@@ -140,6 +140,7 @@ def test_sectors_that_nothing_weighs_draw_a_warning():
         sampler_for(torus(32), drift=drift).fit()
 
 
+@pytest.mark.slow
 def test_the_integrator_corrects_a_driven_law(tmp_path):
     """Tilted washboards that do not interact, so each has its own exact law."""
 

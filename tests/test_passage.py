@@ -95,6 +95,7 @@ def test_the_committor_inside_and_outside_of_the_regions():
     assert decision().mean_time([2.5]).value == 0
 
 
+@pytest.mark.slow
 def test_an_end_time_censors_draws_but_not_the_mean_time():
     fitted = clone(decision()).set_params(end_time=0.5, training=HASTY).fit()
     times, points, names = fitted.sample(4000)

@@ -105,6 +105,7 @@ def test_a_wall_beside_a_potential_gives_a_truncated_gibbs_law():
     assert sampler.log_prob([0, 0.6, -0.8]) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_density_that_soars_at_the_edge(tmp_path):
     problem = square_root(0.3)
     sampler = sampler_for(problem.space, **problem.arguments).fit()

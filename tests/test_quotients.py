@@ -162,6 +162,7 @@ def test_a_singular_wishart_law():
     assert sampler.log_normalizer().value == pytest.approx(3 * np.log(2 * np.pi), abs=0.01)
 
 
+@pytest.mark.slow
 def test_paths_of_a_fixed_rank():
     """With Brownian factors, E X grows at the rank times the identity."""
     space, start = RankKPSDMatrices(3, 2), np.diag([2.0, 1, 0])

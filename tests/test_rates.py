@@ -50,6 +50,7 @@ def test_feedback_slows_the_uniform_law():
     assert_rates(solved("Kuramoto 1.5")[1].relaxation_rates(3), np.array([0.25, 0.25, 4]))
 
 
+@pytest.mark.slow
 def test_a_well_too_light_for_any_draw_has_the_slowest_rate():
     """Its weight is about 1e-10, and the rate is that of leaving it."""
 

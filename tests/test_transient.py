@@ -63,6 +63,7 @@ def test_time_zero_is_exact_and_is_approached():
     assert sampler.expectation(lambda x: x[:, 2], t=0).value == 1
 
 
+@pytest.mark.slow
 def test_each_kind_of_initial():
     points, steady = unit_vectors(3, 3, 0), solved("S2 k=2")[1]
     kinds = [

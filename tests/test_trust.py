@@ -38,6 +38,7 @@ def test_a_starved_fit_warns_and_the_weak_loss_alone_mends_it():
     assert_follows(problem, starved.set_params(training=Training(n_components=1, anchor=0)).fit())
 
 
+@pytest.mark.slow
 def test_more_driven_wells_than_can_be_weighed():
     def drift(x):
         speed = 0.1 - 8 * torch.sin(14 * torch.atan2(x[:, 1:], x[:, :1]))

@@ -66,7 +66,8 @@ def own_piece(space: Any, metric: Any = None, route: Route = DEFAULT_ROUTE) -> P
 
 
 def _is_default(space: Any, metric: Any) -> bool:
-    return hasattr(space, "default_metric") and type(metric) is space.default_metric()
+    has_default = is_stock(metric) and hasattr(space, "default_metric")
+    return has_default and type(metric) is space.default_metric()
 
 
 def _is_trusted(metric: Any) -> bool:
@@ -82,7 +83,8 @@ def _by_construction(space: Any, metric: Any, piece: Piece, route: Route) -> Pie
     factors = factor_spaces(space)
     if factors is not None and "NFoldMetric" in names:
         base = own_piece(factors[0], route=route)
-        scales = [1.0] * len(factors) if metric.scales is None else list(map(float, metric.scales))
+        given = getattr(metric, "scales", None)
+        scales = [1.0] * len(factors) if given is None else list(map(float, given))
         pieces = {scale: base.scaled(scale) for scale in set(scales)}
         return product_piece(space, [pieces[scale] for scale in scales])
     if factors is not None and "ProductRiemannianMetric" in names:
@@ -136,7 +138,7 @@ def _candidates(piece: Piece, known: Piece | None) -> Iterator[Piece]:
 
 
 def _inner_product(space: Any, metric: Any, piece: Piece) -> Method:
-    y = trial_points(piece, 4 * Method.n_trials)[-Method.n_trials :]
+    y = trial_points(piece, 16 * Method.n_trials, decades=0.0, reaches=1.0)[: Method.n_trials]
     tangents = piece.pull(y, piece.inner._tangent(Random(1).normal(*y.shape), y))
     method = Method(metric, "inner_product", stored_shape(space))
     found = method.tried(tangents, tangents, piece.outward(y))
@@ -164,7 +166,10 @@ def _constant_ratio(
     coordinates.place(0 * coordinates.centre, eye(len(coordinates.free), y))
     noise = piece.inner._tangent(Random(1).normal(*y.shape), y)
     vectors = piece.pull(y, CurvedMetric(coordinates).power(noise, y, exponent=0.5))
-    ratios = inner_product(vectors, vectors, piece.outward(y)) / dot(noise, noise)
+    try:
+        ratios = inner_product(vectors, vectors, piece.outward(y)) / dot(noise, noise)
+    except Exception:  # A metric that fails far out is no constant multiple there.
+        return None
     ratio = float(ratios.median())
     is_constant = ratio > 0 and ((ratios - ratio).abs() < tolerance * ratio).all()
     return float(f"{ratio:.10g}") if is_constant else None

@@ -76,9 +76,9 @@ class Comparison:
         on = torch.cat([self._beside(own[piece.holds(own)]), piece.outward(trial_points(piece, n))])
         belongs, twin_belongs = (membership(one, on) for one in (self.space, self.twin))
         off = torch.cat([own, self._scattered(on[:: len(on) // (n // 8 + 1) + 1])])
-        if (belongs(off) & ~twin_belongs(off) & ~piece.holds(off)).any():
+        if (_verdicts(belongs, off) & ~_verdicts(twin_belongs, off) & ~piece.holds(off)).any():
             return None
-        is_in, is_expected = belongs(on), twin_belongs(on)
+        is_in, is_expected = _verdicts(belongs, on), _verdicts(twin_belongs, on)
         members = on[is_in & is_expected]
         if len(members) and not self._keeps_tangents(members):
             return None
@@ -107,6 +107,16 @@ class Comparison:
         v = twins(Random(3).normal(*x.shape), x)
         slack = self.tolerance * norm(v) + 2 * norm(twins(v, x) - v)
         return not (norm(own(v, x) - v) > slack).any()
+
+
+def _verdicts(belongs: Field, x: Tensor) -> Tensor:
+    """A point at which ``belongs`` raises, as it may far from its set, counts as refused."""
+    try:
+        return belongs(x)
+    except Exception:  # Foreign code can fail in any way.
+        if len(x) < 2:
+            return torch.zeros(len(x), dtype=torch.bool)
+        return torch.cat([_verdicts(belongs, half) for half in x.chunk(2)])
 
 
 def _points_of(space: Any, size: int) -> Tensor:
