@@ -14,7 +14,7 @@ from geomstats_wanpf._geometry.classes import (
     factor_spaces,
     geomstats_names,
     has_complex_points,
-    is_geomstats,
+    nearest_geomstats_class,
     stored_shape,
     twin_as,
 )
@@ -96,7 +96,7 @@ class Route:
         forms = [
             (own, _REGISTERED[own]) for own in parents if self.closed_form and own in _REGISTERED
         ]
-        nearest = next(filter(is_geomstats, parents), None)
+        nearest = nearest_geomstats_class(space)
         if nearest is not None and not inspect.isabstract(nearest):
             forms.append((nearest, self._of_geomstats))
         for parent, build in forms:

@@ -12,6 +12,7 @@ from geomstats_wanpf._errors import UnsupportedSpaceError
 from geomstats_wanpf._geometry.classes import (
     geomstats_names,
     has_complex_points,
+    is_geomstats,
     is_stock,
     real_dims,
     stored_shape,
@@ -159,7 +160,7 @@ def flat_piece(
     scales = torch.logspace(0, 2, probes_per_point * len(y), dtype=y.dtype)[:, None] * y.std(0)
     probes = y.repeat(probes_per_point, 1) + scales * Random(0).normal(*scales.shape)
     # A hole may hide from the probes, so a user's own open set is always asked.
-    trusted = type(space).__module__.startswith("geomstats.") or not is_open_set(space)
+    trusted = is_geomstats(type(space)) or not is_open_set(space)
     if trusted and membership(space, points, atol=tolerance)(whole.outward(probes)).all():
         return whole
     return Subset(whole.by_entries(), belongs, _members(space, belongs, points))

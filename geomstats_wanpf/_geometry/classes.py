@@ -11,6 +11,10 @@ def is_geomstats(kind: type) -> bool:
     return kind.__module__.startswith("geomstats.")
 
 
+def nearest_geomstats_class(thing: Any) -> type | None:
+    return next(filter(is_geomstats, type(thing).__mro__), None)
+
+
 def geomstats_names(thing: Any) -> list[str]:
     """Names of the Geomstats classes that ``thing`` is an instance of, most specific first."""
     return [kind.__name__ for kind in type(thing).__mro__ if is_geomstats(kind)]
@@ -56,7 +60,7 @@ def acts_as(thing: Any, parent: type, methods: Collection[str] | None = None) ->
 
 def is_stock(thing: Any) -> bool:
     """Whether the object runs Geomstats' code and no other."""
-    nearest = next(filter(is_geomstats, type(thing).__mro__), None)
+    nearest = nearest_geomstats_class(thing)
     return nearest is not None and acts_as(thing, nearest)
 
 

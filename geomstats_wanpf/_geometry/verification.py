@@ -13,7 +13,7 @@ from geomstats_wanpf._geometry.classes import (
     acts_as,
     factor_spaces,
     has_complex_points,
-    is_geomstats,
+    nearest_geomstats_class,
     stored_shape,
     twin_as,
 )
@@ -134,7 +134,7 @@ def is_taken_on_trust(space: Any) -> bool:
 
 
 def _trusted_parent(space: Any) -> type | None:
-    parent = next(filter(is_geomstats, type(space).__mro__), None)
+    parent = nearest_geomstats_class(space)
     if parent is None or acts_as(space, parent):
         return None
     is_flat = parent.__name__.endswith("VectorSpace")

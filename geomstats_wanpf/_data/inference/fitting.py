@@ -127,8 +127,10 @@ def _best_of_starts(
     least = best.come_near()
     unseen = best.run()
     for move in Random(0, unknowns.guess.device).normal(n_restarts, len(unknowns.guess)):
+        if best.solver.is_linear:
+            break
         p_value = best.model_test().p_value
-        if best.solver.is_linear or not p_value < words.TEST_LEVEL:
+        if not p_value < words.TEST_LEVEL:
             break
         with contextlib.suppress(*FAILURES):
             start = (unknowns.guess * (move / 2).exp()).where(unknowns.guess != 0, move)

@@ -23,11 +23,6 @@ from geomstats_wanpf._random import Random
 Aligner = Callable[[Tensor, Tensor], Tensor]
 
 
-def image_of(total: Piece) -> str:
-    """The name of the measure that a quotient inherits."""
-    return f"the quotient's image of {total.measure}"
-
-
 @dataclass(frozen=True)
 class Procrustes:
     """The `Aligner` of matrices with m columns under SO(m), or under O(m) if it ``reflects``."""
@@ -62,7 +57,7 @@ class TotalSpace(Wrapper):
     def __init__(self, base: Piece, aligner: Aligner) -> None:
         super().__init__(base)
         self._aligner = aligner
-        self.measure = image_of(base)
+        self.measure = f"the quotient's image of {base.measure}"
         self.is_quotient = self.has_fibres = True
 
     def _align(self, x: Tensor, base: Tensor) -> Tensor:
